@@ -1,0 +1,57 @@
+"""deeptime's own VAMPNet, set up as in its alanine dipeptide tutorial, and fine reference MSMs."""
+
+import numpy as np
+import torch
+from deeptime.decomposition.deep import VAMPNet
+from deeptime.markov import TransitionCountEstimator
+from deeptime.markov.msm import MaximumLikelihoodMSM
+from deeptime.util.data import TrajectoriesDataset
+from torch import nn
+from torch.utils.data import DataLoader, random_split
+
+BATCH_SIZE, EPOCHS, WIDTH = 10_000, 30, 20
+
+
+class TensorBatches:
+    """Shuffled batches cut from ready tensors, which spares ``DataLoader``'s frame-by-frame collation."""
+
+    def __init__(self, x, y):
+        self.x, self.y = x, y
+
+    def __iter__(self):
+        for rows in torch.randperm(len(self.x)).split(BATCH_SIZE):
+            yield self.x[rows], self.y[rows]
+
+
+def tutorial(trajectories, n_states, lagtime, seed, tensor_batches=False):
+    """Fit the tutorial recipe and return its function from frames to memberships."""
+    torch.manual_seed(seed)
+    trajectories = [np.asarray(x, dtype=np.float32) for x in trajectories]
+    widths = [trajectories[0].shape[1], *[WIDTH] * 5]
+    hidden = [layer for n_in in widths[:-1] for layer in (nn.Linear(n_in, WIDTH), nn.ELU())]
+    lobe = nn.Sequential(nn.BatchNorm1d(widths[0]), *hidden, nn.Linear(WIDTH, n_states), nn.Softmax(dim=1))
+    if tensor_batches:
+        x = torch.from_numpy(np.concatenate([values[:-lagtime] for values in trajectories]))
+        y = torch.from_numpy(np.concatenate([values[lagtime:] for values in trajectories]))
+        held, kept = torch.randperm(len(x)).tensor_split([len(x) // 10])
+        training, validation = TensorBatches(x[kept], y[kept]), [(x[held], y[held])]
+    else:
+        pairs = TrajectoriesDataset.from_numpy(lagtime, trajectories)
+        if len(trajectories) == 1:
+            pairs = pairs.subsets[0]
+        kept, held = random_split(pairs, [len(pairs) - len(pairs) // 10, len(pairs) // 10])
+        training = DataLoader(kept, batch_size=BATCH_SIZE, shuffle=True)
+        validation = DataLoader(held, batch_size=len(held))
+    estimator = VAMPNet(lobe=lobe, learning_rate=5e-3, device="cpu")
+    return estimator.fit(training, n_epochs=EPOCHS, validation_loader=validation).fetch_model().transform
+
+
+def grid_msm(coordinates, bins, lagtime, limits=None):
+    """The reversible maximum-likelihood MSM on a regular grid, and the trajectories of grid cells."""
+    coordinates = [np.reshape(values, (len(values), -1)) for values in coordinates]
+    joined = np.concatenate(coordinates)
+    low, high = limits or (joined.min(axis=0), joined.max(axis=0))
+    cells = [np.clip(((values - low) / (high - low) * bins).astype(int), 0, bins - 1) for values in coordinates]
+    dtrajs = [np.ravel_multi_index(cell.T, (bins,) * joined.shape[1]) for cell in cells]
+    counts = TransitionCountEstimator(lagtime, "sliding").fit_fetch(dtrajs).submodel_largest()
+    return MaximumLikelihoodMSM(reversible=True).fit_fetch(counts), dtrajs

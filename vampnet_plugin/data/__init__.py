@@ -1,0 +1,1 @@
+"""Input: checks, readers, features and the disk cache."""

@@ -1,0 +1,127 @@
+"""Reading features from ``.npy``, ``.npz`` and HDF5 files."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from natsort import natsorted
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data import cache
+from vampnet_plugin.data.convert import as_numbers
+from vampnet_plugin.data.frames import chunk_rows, spans
+from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.exceptions import listing
+
+HDF5_SUFFIXES = {".h5", ".hdf5", ".hdf"}
+ARRAY_SUFFIXES = {".npy", ".npz", *HDF5_SUFFIXES}
+TIME_NAMES = {"time", "times"}
+MAP_BYTES = 2**20  # larger .npy files are mapped, not read
+
+
+class Stored(NamedTuple):
+    """An array in a container file, not yet read."""
+
+    n_bytes: int
+    chunks: Callable[[], Iterator[Array]]
+
+
+def is_mdtraj_hdf5(path: Path) -> bool:
+    """Whether an HDF5 file is a trajectory in mdtraj's convention rather than a file of features."""
+    with _reading(path), h5py.File(path, "r") as file:
+        return "coordinates" in file and "topology" in file
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever a parser raises."""
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        if "pickle" in str(error).lower() or "Python objects" in str(error):
+            raise OSError(
+                f"{path} is damaged or holds pickled objects, which are not loaded since they can run code. "
+                "Save the trajectories with np.savez(path, *trajectories)."
+            ) from error
+        raise OSError(f"{path} is truncated or damaged ({error}).") from error
+
+
+def _npy_chunks(archive: zipfile.ZipFile, member: str) -> Iterator[Array]:
+    with archive.open(member) as file:
+        version = np.lib.format.read_magic(file)
+        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        shape, is_fortran, dtype = read_header(file)
+        if is_fortran or dtype.hasobject or not shape or not math.prod(shape):
+            file.seek(0)
+            yield np.lib.format.read_array(file)
+            return
+        row_size = math.prod(shape[1:])
+        for rows in spans(shape[0], chunk_rows(row_size)):
+            count = rows.stop - rows.start
+            yield np.frombuffer(file.read(count * row_size * dtype.itemsize), dtype).reshape(count, *shape[1:])
+
+
+def _dataset_chunks(dataset: Any) -> Iterator[Array]:
+    return (dataset[rows] for rows in spans(len(dataset), 8 * chunk_rows(math.prod(dataset.shape[1:]))))
+
+
+def _datasets(file: h5py.File, path: Path) -> dict[str, Stored]:
+    found = {}
+
+    def note(name: str, node: Any) -> None:
+        if "pandas_type" in node.attrs:
+            raise TypeError(f"{path} holds a pandas table. Pass pandas.read_hdf(path) instead of the file.")
+        if isinstance(node, h5py.Dataset) and node.shape and node.size and node.dtype.kind in "fiub":
+            found[name] = Stored(node.nbytes, partial(_dataset_chunks, node))
+
+    file.visititems(note)
+    return found
+
+
+def _read_all(path: Path, stored: dict[str, Stored], keys: list[str] | None, folder: Path | None) -> dict[str, Array]:
+    def chunks(name: str) -> Iterator[Array]:
+        with _reading(path):
+            for chunk in stored[name].chunks():
+                yield as_numbers(chunk, f"{path}[{name}]")
+
+    names = [key.strip("/") for key in keys] if keys else natsorted(stored)
+    missing = [name for name in names if name not in stored]
+    if missing or not stored:
+        raise ValueError(f"{path} has no array {listing(missing)}; it holds {listing(stored) or 'none'}.")
+    if folder is None:
+        sizes = [stored[name].n_bytes for name in names]
+        check_memory(sum(sizes) + max(sizes), f"Reading {path}", "Pass cache='some/folder' (--cache).")
+        return {name: np.concatenate(list(chunks(name))) for name in names}
+    cache.allow_open_files(len(names))
+    entries = {name: folder / f"{cache.cache_key(path, name)}.npy" for name in names}
+    for name, entry in entries.items():
+        if not cache.is_intact(entry):
+            cache.write_npy(entry, chunks(name))
+    return {name: np.load(entry, mmap_mode="r") for name, entry in entries.items()}
+
+
+def read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dict[str, Array]:
+    """The arrays of a file by name, in natural order; a ``.npy`` file's one array is named ""."""
+    suffix = path.suffix.lower()
+    with _reading(path):
+        if suffix == ".npy":
+            array = np.load(path, mmap_mode="r" if path.stat().st_size > MAP_BYTES else None)
+            return {"": as_numbers(array, str(path))}
+        container = zipfile.ZipFile(path) if suffix == ".npz" else h5py.File(path, "r")
+    with container:
+        if suffix != ".npz":
+            return _read_all(path, _datasets(container, path), keys, folder)
+        members = {
+            info.filename.removesuffix(".npy"): Stored(info.file_size, partial(_npy_chunks, container, info.filename))
+            for info in container.infolist()
+        }
+        return _read_all(path, members, keys, folder)

@@ -1,0 +1,144 @@
+"""Checks of the values in data, made once where it enters."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.exceptions import listing, warn
+
+_ANGLE_RANGES = ((-np.pi, np.pi), (0, 2 * np.pi), (-180, 180), (0, 360))
+
+
+class Standardisation(NamedTuple):
+    """``(x - mean) * scale`` has unit variance, or is zero for a constant feature."""
+
+    mean: Array
+    scale: Array
+
+
+def check_finite(values: Array, first_frame: int, data: Trajectories) -> None:
+    """Name the first NaN or infinity in ``values``, which start at ``first_frame`` of all of ``data``."""
+    if np.isfinite(values).all():
+        return
+    row, column = np.argwhere(~np.isfinite(values))[0]
+    trajectory, frame = Frames(data).locate(first_frame + row)
+    kind = "NaN" if np.isnan(values[row, column]) else "an infinite value"
+    name = data.feature_names[column]
+    raise ValueError(
+        f"There is {kind} in {data.label(trajectory)} at frame {frame}, in {name} (counting from 0). "
+        "Repair the value, or cut the trajectory there."
+    )
+
+
+def check_all_finite(data: Trajectories) -> None:
+    """Name the first NaN or infinity in ``data``."""
+    frames = Frames(data)
+    for rows in frames.chunks():
+        check_finite(frames[rows], rows.start, data)
+
+
+def survey(data: Trajectories) -> Standardisation:
+    """One pass over the data that refuses what is not finite or all constant, and warns of the doubtful."""
+    frames = Frames(data)
+    origin = frames[0:1].astype(np.float64)  # sums about a typical value do not cancel
+    total, squares = np.zeros((2, frames.n_features))
+    for rows in frames.chunks():
+        with np.errstate(invalid="ignore", over="ignore"):
+            shifted = frames[rows] - origin
+            total += np.ones(len(shifted)) @ shifted
+            squares += np.einsum("ij,ij->j", shifted, shifted)
+        if not np.isfinite(squares).all():
+            check_finite(frames[rows], rows.start, data)
+            raise ValueError("The data holds values beyond 1e150, whose squares overflow. Rescale it.")
+    is_constant = squares == 0
+    if is_constant.all():
+        raise ValueError("All features are constant, so there are no dynamics to learn. Check the input.")
+    names = data.feature_names
+    if is_constant.any():
+        constant = [names[index] for index in np.flatnonzero(is_constant)]
+        warn(f"Passing over {len(constant):,} constant feature(s): {listing(constant)}.")
+    if data.provenance.featurizer is None or data.provenance.featurizer.has_function:
+        _warn_of_angles(frames, data)
+    variance = np.maximum(squares / len(frames) - (total / len(frames)) ** 2, 1e-300)
+    return Standardisation(origin[0] + total / len(frames), np.where(is_constant, 0, variance**-0.5))
+
+
+def _warn_of_angles(frames: Frames, data: Trajectories) -> None:
+    count = min(len(frames) - 1, max(200, 2**20 // frames.n_features))
+    rows = np.linspace(0, len(frames) - 2, count).astype(np.int64)
+    if not count:
+        return
+    before = frames.take(rows)
+    jumps = np.abs(frames.take(rows + 1) - before)
+    low, high, largest = before.min(axis=0), before.max(axis=0), jumps.max(axis=0)
+    wraps = np.zeros(frames.n_features, dtype=bool)
+    for start, stop in _ANGLE_RANGES:
+        period = stop - start
+        inside = (low > start - 1e-3 * period) & (high < stop + 1e-3 * period)
+        reaches_ends = (low < start + 0.01 * period) & (high > stop - 0.01 * period)
+        wraps |= inside & reaches_ends & (largest > 0.9 * period)
+    if wraps.any():
+        names, sources = data.feature_names, data.sources
+        warn(
+            f"{listing(names[index] for index in np.flatnonzero(wraps))}{f' in {sources[0]}' if sources else ''}: "
+            "these look like raw angles that wrap around, and a wrap would look like a transition. Use their "
+            "cosine and sine, for example with vp.load(..., angles=[...]) or --angles."
+        )
+
+
+def warn_of_short(data: Trajectories, lagtime: int) -> None:
+    """One warning for all trajectories that give no pair."""
+    short = [index for index, length in enumerate(data.lengths) if length <= lagtime]
+    if short and not data.paired:
+        warn(
+            f"Passing over {len(short):,} of {len(data):,} trajectories that are too short for the lag of "
+            f"{lagtime} frames: {listing([*map(data.label, short[:6]), *short[6:]])}."
+        )
+
+
+def per_frame(values: Any, lengths: Sequence[int], name: str) -> Array:
+    """Values given per trajectory, or for all frames end to end, as one array."""
+    if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) > 0:
+        parts = [np.asarray(part) for part in values]
+        if [len(part) for part in parts] != list(lengths):
+            raise ValueError(
+                f"{name} must have one entry per frame: the trajectories have {listing(lengths)} frames, "
+                f"but {name} has {listing(map(len, parts))}."
+            )
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    joined = np.asarray(values)
+    if joined.ndim > 1 and len(joined) == len(lengths) and set(lengths) == {joined.shape[1]}:
+        return joined.reshape(-1, *joined.shape[2:])
+    if joined.ndim == 0 or len(joined) != sum(lengths):
+        raise ValueError(
+            f"{name} must have one entry per frame, {sum(lengths):,} in all, but has shape {joined.shape}. "
+            "Give one array per trajectory."
+        )
+    return joined
+
+
+def frame_weights(weights: Any, data: Trajectories) -> Array | None:
+    """The user's weights as one checked array over all frames."""
+    if weights is None:
+        return None
+    if data.paired and np.shape(weights) != (sum(data.lengths),):
+        joined = np.repeat(per_frame(weights, [length // 2 for length in data.lengths], "weights"), 2)
+    else:
+        joined = per_frame(weights, data.lengths, "weights")
+    joined = joined.astype(np.float64, copy=False).reshape(len(joined), -1)
+    if joined.shape[1] != 1:
+        raise ValueError(f"weights must hold one number per frame, not {joined.shape[1]}.")
+    bad = np.flatnonzero(~(np.isfinite(joined) & (joined >= 0)))
+    if len(bad):
+        trajectory, frame = Frames(data).locate(int(bad[0]))
+        raise ValueError(
+            f"weights must be finite and not negative, but {data.label(trajectory)} has {joined[bad[0], 0]} "
+            f"at frame {frame}. If they are logarithms, exponentiate them."
+        )
+    if not joined.any():
+        raise ValueError("All weights are zero.")
+    return joined[:, 0]

@@ -1,0 +1,191 @@
+"""From the objects that users hold to :class:`Trajectories`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from deeptime.util.data import ConcatDataset, TimeLaggedDataset, TrajectoryDataset
+from scipy.sparse import issparse
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.cache import Spool
+from vampnet_plugin.data.limits import MAX_TRAJECTORIES, check_feature_count
+from vampnet_plugin.data.tables import Table, from_dataframe
+from vampnet_plugin.data.timeline import common_timestep
+from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.exceptions import warn
+
+BOND_SPREAD = 0.25  # relative; the length of a random step in three dimensions varies by 0.42
+LAYOUTS = ("atoms", "trajectories")
+
+
+def is_pyemma_source(data: object) -> bool:
+    """Whether ``data`` is a PyEMMA reader or stage, judged without importing PyEMMA."""
+    return all(hasattr(type(data), name) for name in ("iterator", "number_of_trajectories", "dimension"))
+
+
+def is_md_trajectory(data: object) -> bool:
+    """Whether ``data`` is an mdtraj trajectory."""
+    return hasattr(data, "xyz") and hasattr(data, "topology")
+
+
+def is_molecular_or_file(data: object) -> bool:
+    """Whether ``data`` still has to be read or featurized."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return isinstance(first, str | os.PathLike) or is_md_trajectory(first)
+
+
+def is_array_like(data: object) -> bool:
+    """Whether ``data`` is one array, tensor or table rather than a collection of them."""
+    if isinstance(data, list | tuple):
+        return bool(data) and (np.isscalar(data[0]) or (type(data[0]) in (list, tuple) and _is_rows(data)))
+    if isinstance(data, np.ndarray):
+        return data.dtype != object
+    return hasattr(data, "shape")
+
+
+def _is_rows(nested: list[Any] | tuple[Any, ...]) -> bool:
+    return bool(nested[0]) and np.isscalar(nested[0][0]) and all(len(row) == len(nested[0]) for row in nested)
+
+
+def as_numbers(values: Any, label: str) -> Array:
+    """``values`` as a real numpy array, without a copy where possible."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()
+    if issparse(values):
+        raise TypeError(f"{label} is a sparse matrix; pass its .toarray().")
+    if np.ma.is_masked(values):
+        raise ValueError(f"{label} has masked values; fill them, or cut the trajectory there.")
+    array = values if isinstance(values, np.memmap) else np.asarray(values)
+    if array.dtype.kind not in "fiub" or array.ndim == 0:
+        raise TypeError(
+            f"{label} must be an array of real numbers, shaped (frames, features), but is "
+            f"{type(values).__name__} with {array.dtype} entries and shape {array.shape}."
+        )
+    return array
+
+
+def as_frames(array: Array, label: str) -> Array:
+    """One trajectory as ``(frames, features)``."""
+    if array.ndim == 2:
+        return array
+    if array.ndim == 1 or (array.ndim == 3 and array.shape[2] == 3):
+        return array.reshape(len(array), int(np.prod(array.shape[1:])))
+    raise ValueError(f"{label} has shape {array.shape}; expected (frames,), (frames, features) or (frames, atoms, 3).")
+
+
+def unstack(array: Array, label: str, layout: str | None = None, n_features: int | None = None) -> list[Array]:
+    """The trajectories in one array, which may be a 3-D stack of them."""
+    if array.ndim != 3:
+        return [as_frames(array, label)]
+    if layout is None and array.shape[2] == 3 and n_features is not None and array.shape[1] > 1:
+        layout = "trajectories" if n_features == 3 else "atoms"
+    layout = layout or ("trajectories" if array.shape[2] != 3 else _guess_layout(array))
+    if layout is None:
+        raise ValueError(
+            f"{label} has the ambiguous shape {array.shape}: is it (frames, atoms, 3) or (trajectories, frames, 3)? "
+            "For coordinates pass [array]; for a stack of trajectories pass list(array). With vp.load, give "
+            "layout='atoms' or layout='trajectories'."
+        )
+    return list(array) if layout == "trajectories" else [as_frames(array, label)]
+
+
+def _guess_layout(array: Array) -> str | None:
+    """Neighbouring atoms keep their distance from frame to frame; neighbouring frames do not."""
+    n_first, n_second = array.shape[:2]
+    if n_first < 2 or n_second < 2:
+        return "trajectories" if n_first == 1 else "atoms"
+    distances = np.linalg.norm(np.diff(array[:: max(1, n_first // 200), :200].astype(np.float64), axis=1), axis=2)
+    is_bonded = np.nanmedian(distances.std(axis=0) / (distances.mean(axis=0) + 1e-300)) < BOND_SPREAD
+    return "atoms" if is_bonded and n_first >= max(n_second, 20) else None
+
+
+def _from_dataset(dataset: Any) -> Trajectories:
+    subsets = dataset.subsets if isinstance(dataset, ConcatDataset) else [dataset]
+    if all(isinstance(subset, TrajectoryDataset) for subset in subsets):
+        return as_trajectories([subset.trajectory for subset in subsets])
+    ends = [as_trajectories([subset.data, subset.data_lagged]) for subset in subsets]
+    return Trajectories([np.stack(pair, axis=1).reshape(-1, pair.n_features) for pair in ends], paired=True)
+
+
+def _from_pyemma(source: Any) -> Trajectories:
+    spool = Spool()
+    lengths = np.zeros(source.number_of_trajectories(), dtype=np.int64)
+    with source.iterator(return_trajindex=True) as chunks:
+        for index, chunk in chunks:
+            spool.append(chunk)
+            lengths[index] += len(chunk)
+    return Trajectories(np.split(spool.finish(), np.cumsum(lengths)[:-1]))
+
+
+def from_tables(tables: list[Table], timestep_ps: float | None = None) -> Trajectories:
+    """Tables with the same columns as trajectories."""
+    for table in tables[1:]:
+        if table.names != tables[0].names and table.values.shape[1] == tables[0].values.shape[1]:
+            raise ValueError(
+                f"{table.label} has the columns {table.names}, but {tables[0].label} has {tables[0].names}. "
+                "Choose the same columns, in the same order."
+            )
+    step = common_timestep([(table.label, table.timestep_ps) for table in tables], timestep_ps)
+    return Trajectories([table.values for table in tables], Provenance(step, tables[0].names))
+
+
+def _convert(data: Any, n_features: int | None) -> Trajectories:
+    if isinstance(data, Trajectories):
+        return data
+    if isinstance(data, TimeLaggedDataset | ConcatDataset):
+        return _from_dataset(data)
+    if is_pyemma_source(data):
+        return _from_pyemma(data)
+    if is_molecular_or_file(data):
+        raise TypeError("Files and mdtraj trajectories need features first: vp.load(files, top=..., features=...).")
+    if is_array_like(data) and not hasattr(data, "columns"):
+        return Trajectories(unstack(as_numbers(data, "The data"), "The data", n_features=n_features))
+    if not isinstance(data, Iterable) or isinstance(data, Mapping) or hasattr(data, "batch_sampler"):
+        raise TypeError(
+            f"Cannot use a {type(data).__name__} as data. Pass a (frames, features) array, a list of them, "
+            "or what vp.load returns."
+        )
+    items = [data] if hasattr(data, "columns") else list(data)
+    if items and all(hasattr(item, "columns") for item in items):
+        parts = [from_dataframe(item, f"DataFrame {index}").runs() for index, item in enumerate(items)]
+        return from_tables([run for runs in parts for run in runs])
+    if any(hasattr(item, "columns") for item in items):
+        raise TypeError("The data mixes DataFrames with other objects; convert all to one kind.")
+    return Trajectories(as_frames(as_numbers(item, f"Trajectory {i}"), f"Trajectory {i}") for i, item in enumerate(items))
+
+
+def looks_like_pairs(data: object) -> bool:
+    """Whether deeptime would read ``data`` as the two ends of time-lagged pairs."""
+    shapes = [getattr(item, "shape", None) for item in data] if type(data) is tuple and len(data) == 2 else [None]
+    return shapes[0] is not None and shapes[0] == shapes[-1]
+
+
+def warn_of_pairs(data: object) -> None:
+    """A tuple of two arrays means different things here and in deeptime."""
+    if looks_like_pairs(data):
+        warn(
+            "Reading a tuple of two arrays as two trajectories. If they are the two ends of time-lagged pairs, pass "
+            "deeptime.util.data.TimeLaggedDataset(x, y); if not, pass a list to avoid this warning."
+        )
+
+
+def as_trajectories(data: Any, n_features: int | None = None) -> Trajectories:
+    """``data`` as trajectories whose shapes agree. ``n_features``, if known, settles ambiguous shapes."""
+    trajectories = _convert(data, n_features)
+    if not any(trajectories.lengths):
+        raise ValueError("The data is empty: it has no frames.")
+    if len(trajectories) > MAX_TRAJECTORIES:
+        raise ValueError(f"The data has {len(trajectories):,} trajectories, and the limit is {MAX_TRAJECTORIES:,}.")
+    for index, array in enumerate(trajectories):
+        if array.shape[1:] != trajectories[0].shape[1:]:
+            raise ValueError(
+                f"All trajectories need the same number of features, but {trajectories.label(0)} has "
+                f"{trajectories.n_features} and {trajectories.label(index)} has {array.shape[-1]}."
+            )
+    if trajectories.n_features == 0:
+        raise ValueError("The data has no features.")
+    check_feature_count(trajectories.n_features, "The data", "Are the arrays shaped (frames, features)?")
+    return trajectories

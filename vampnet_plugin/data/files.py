@@ -1,0 +1,55 @@
+"""Finding input files, and writing output files atomically."""
+
+import glob
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from natsort import natsorted
+
+PathLike = str | os.PathLike[str]
+
+
+def find_files(patterns: Sequence[PathLike]) -> list[Path]:
+    """The named files in the order given; a pattern's matches are sorted naturally, 2 before 10."""
+    paths: list[Path] = []
+    for pattern in (os.path.expanduser(pattern) for pattern in patterns):
+        matches = [pattern] if os.path.exists(pattern) else natsorted(glob.glob(pattern, recursive=True))
+        if not matches:
+            raise FileNotFoundError(f"No file matches {pattern}.")
+        paths += map(Path, matches)
+    seen = set()
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder. Name the files in it, as in {path / '*.xtc'}.")
+        if path.stat().st_size == 0:
+            raise OSError(f"{path} is empty (0 bytes).")
+        if path.resolve() in seen:
+            raise ValueError(f"{path} is given twice; counting it twice would shrink the error bars.")
+        seen.add(path.resolve())
+    return paths
+
+
+def partial_name(path: Path, token: str) -> Path:
+    """The name of ``path`` while it is being written; the extension stays, for writers that go by it."""
+    return path.with_name(f".partial-{token}-{path.name}")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary name that becomes ``path`` if the block succeeds, so no reader sees half a file."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {target}: it is a folder.")
+    temporary = partial_name(target, uuid.uuid4().hex[:12])
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,127 @@
+"""Tables of features: their time column, the choice of columns, and angles."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.timeline import read_timeline
+from vampnet_plugin.data.units import PICOSECONDS
+from vampnet_plugin.exceptions import listing
+
+Columns = Sequence[str | int]
+
+_TIME = re.compile(r"(?:time|t|timestamp|time_?stamp)(?:[\s_/]*[(\[]?\s*(fs|ps|ns|us|µs|μs|ms|s)\s*[)\]]?)?", re.I)
+_COUNTER = re.compile(r"#?\s*(frames?|steps?|index|unnamed: 0|)", re.I)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of features, with the time of each row if there is one."""
+
+    label: str
+    values: Array
+    names: tuple[str, ...] | None = None
+    times: Array | None = None
+    time_unit_ps: float | None = None
+    time_resolution: float = 0.0
+    timestep_ps: float | None = None
+    first: int = 0
+    was_restarted: bool = False
+
+    def with_time_column(self, default_unit_ps: float | None = None) -> "Table":
+        """Take the time column, and any frame counter, out of the features."""
+        names = self.names or ()
+        clocks = {index: match for index, name in enumerate(names) if (match := _TIME.fullmatch(name.strip()))}
+        # A column called "T" that goes up and down is a temperature.
+        clocks = {i: m for i, m in clocks.items() if len(names[i].strip()) > 1 or _counts_up(self.values[:, i])}
+        counters = [i for i, name in enumerate(names) if _COUNTER.fullmatch(name) and _counts_up(self.values[:, i])]
+        if not names and self.values.shape[1] > 1 and _counts_up(self.values[:, 0], evenly=True):
+            counters = [0]
+        if not clocks and not counters:
+            return self
+        clock = next(iter(clocks or counters))
+        unit = PICOSECONDS.get((clocks[clock][1] or "").lower(), default_unit_ps) if clocks else None
+        rest = self._take([index for index in range(self.values.shape[1]) if index not in (*clocks, *counters)])
+        return replace(rest, times=self.values[:, clock], time_unit_ps=unit)
+
+    def _take(self, places: list[int]) -> "Table":
+        names = self.names and tuple(self.names[place] for place in places)
+        return replace(self, values=self.values[:, places], names=names)
+
+    def places(self, columns: Columns) -> list[int]:
+        """The positions of columns given by name or by position among the features."""
+        n_columns = self.values.shape[1]
+        places = []
+        for column in columns:
+            if isinstance(column, str) and column in (self.names or ()):
+                places.append((self.names or ()).index(column))
+            elif re.fullmatch(r"-?\d+", str(column)) and -n_columns <= int(column) < n_columns:
+                places.append(int(column) % n_columns)
+            else:
+                known = listing(self.names, 20) if self.names else f"0 to {n_columns - 1}"
+                raise ValueError(f"{self.label} has no feature column {column!r}; it has {known}.")
+        return places
+
+    def select(self, columns: Columns | None) -> "Table":
+        """Only these columns, in this order."""
+        return self if columns is None else self._take(self.places(columns))
+
+    def expand_angles(self, angles: Columns | None) -> "Table":
+        """Replace each of these columns by its cosine and sine. Values beyond 2 pi mean degrees."""
+        if not angles:
+            return self
+        places = self.places(angles)
+        radians = self.values[:, places].astype(np.float64)
+        if np.abs(radians).max() > 2 * np.pi + 1e-3:
+            radians = np.radians(radians)
+        names = self.names or tuple(f"feature {index}" for index in range(self.values.shape[1]))
+        rest = replace(self, names=names)._take([index for index in range(len(names)) if index not in places])
+        added = [f"{function}({names[place]})" for function in ("cos", "sin") for place in places]
+        values = np.hstack([rest.values, np.cos(radians), np.sin(radians)])
+        return replace(self, values=values, names=(*(rest.names or ()), *added))
+
+    def runs(self, repair: bool = False) -> list["Table"]:
+        """The table as evenly spaced trajectories. Runs that continue one another exactly are joined."""
+        times = self.times
+        if times is None:
+            return [self]
+        step, runs = read_timeline(times, self.label, repair or self.was_restarted, self.time_resolution)
+        joined: list[Array] = []
+        for run in runs:
+            rows = np.arange(run.start, run.stop)
+            if joined and step and abs(times[run.start] - times[joined[-1][-1]] - step) < 0.1 * step:
+                rows = np.concatenate([joined.pop(), rows])
+            joined.append(rows)
+        step_ps = step * self.time_unit_ps if step and self.time_unit_ps else None
+        return [
+            replace(self, values=self.values[rows], times=None, timestep_ps=step_ps, first=int(rows[0]))
+            for rows in joined
+            if len(rows)
+        ]
+
+
+def _counts_up(column: Array, evenly: bool = False) -> bool:
+    steps = np.diff(column)
+    if len(steps) < 2:
+        return False
+    return bool(np.mean(np.isclose(steps, np.median(steps), rtol=0.01) & (steps > 0) if evenly else steps > 0) > 0.9)
+
+
+def from_dataframe(frame: Any, label: str, columns: Columns | None = None) -> Table:
+    """A pandas DataFrame as a table. An index that is named as a time is its time column."""
+    if _TIME.fullmatch(str(frame.index.name)):
+        frame = frame.reset_index()
+    names = [str(name) for name in frame.columns]
+    is_text = [getattr(dtype, "kind", "O") not in "fiub" for dtype in frame.dtypes]
+    for name, text in zip(names, is_text, strict=True):
+        if text and (columns is None or name in columns):
+            raise TypeError(f"The column {name!r} of {label} does not hold numbers. Drop it, or choose columns.")
+    numbers = frame.loc[:, [not text for text in is_text]]
+    dtype = np.float32 if all(dtype == np.float32 for dtype in numbers.dtypes) else np.float64
+    is_named = any(isinstance(name, str) for name in frame.columns)
+    kept = tuple(name for name, text in zip(names, is_text, strict=True) if not text) if is_named else None
+    return Table(label, numbers.to_numpy(dtype=dtype, na_value=np.nan), kept).with_time_column()

@@ -1,0 +1,145 @@
+"""The container for featurized data."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.features import Featurizer
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.data.units import format_time, same_time
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a trajectory came from: its frame ``i`` is frame ``first + i * stride`` of the file ``path``."""
+
+    path: str
+    first: int = 0
+    stride: int = 1
+    part: str | None = None  # an array's name within the file
+
+    def __str__(self) -> str:
+        return self.path + (f"[{self.part}]" if self.part else "")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How data was made from files. A model keeps this, and treats new files the same way."""
+
+    timestep_ps: float | None = None
+    feature_names: tuple[str, ...] | None = None
+    featurizer: Featurizer | None = None
+    stride: int = 1
+    columns: tuple[str | int, ...] | None = None
+    angles: tuple[str | int, ...] | None = None
+
+
+class Trajectories(list[Array]):
+    """A list of ``(frames, features)`` arrays that knows its time step, feature names and files.
+
+    Being a list, it goes straight into deeptime and PyEMMA. Slices keep what it knows.
+    """
+
+    def __init__(
+        self,
+        arrays: Iterable[Array] = (),
+        provenance: Provenance | None = None,
+        sources: Sequence[Source] | None = None,
+        paired: bool = False,
+    ) -> None:
+        super().__init__(arrays)
+        self.provenance = provenance or Provenance()
+        self.paired = paired  # rows alternate between the two ends of loose time-lagged pairs
+        # Keeping each source with its array lets the list be shuffled or extended without mislabelling.
+        self._sources = list(zip(self, sources, strict=True)) if sources else []
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, slice):
+            return super().__getitem__(index)
+        return Trajectories(super().__getitem__(index), self.provenance, (self.sources or [])[index], self.paired)
+
+    def __repr__(self) -> str:
+        if not self:
+            return "Trajectories(empty)"
+        step = "unknown" if self.timestep_ps is None else format_time(1, self.timestep_ps)
+        return (
+            f"Trajectories({len(self):,} of them, {sum(self.lengths):,} frames, {self.n_features:,} features, "
+            f"time step {step})"
+        )
+
+    @property
+    def sources(self) -> list[Source] | None:
+        """The file of each trajectory, if all came from files."""
+        known = {id(array): source for array, source in self._sources}
+        return [known[id(array)] for array in self] if all(id(array) in known for array in self) else None
+
+    @property
+    def timestep_ps(self) -> float | None:
+        """The time between frames, after any stride, or None if unknown."""
+        return self.provenance.timestep_ps
+
+    @property
+    def feature_names(self) -> list[str]:
+        """One name per column."""
+        return list(self.provenance.feature_names or (f"feature {index}" for index in range(self.n_features)))
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns."""
+        return int(self[0].shape[1])
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of frames in each trajectory."""
+        return [len(array) for array in self]
+
+    def label(self, index: int) -> str:
+        """How messages name a trajectory."""
+        source = next((source for array, source in self._sources if array is self[index]), None)
+        return f"trajectory {index}" + (f" ({source})" if source else "")
+
+    def pairs(self, lagtime: int) -> Pairs:
+        """The time-lagged pairs, or an error if there are none."""
+        if self.paired:
+            return Pairs([2] * (sum(self.lengths) // 2), 1)
+        if lagtime >= max(self.lengths):
+            raise ValueError(
+                f"The lag of {lagtime:,} frames leaves no pairs: the longest trajectory has {max(self.lengths):,} "
+                "frames. Use a shorter lag, and check that arrays are shaped (frames, features)."
+            )
+        return Pairs(self.lengths, lagtime)
+
+    def matching(self, other: "Trajectories") -> "Trajectories":
+        """``other``, checked to be of the same kind as this data and aligned to the same reference."""
+        if other.paired != self.paired:
+            raise ValueError("Loose time-lagged pairs and whole trajectories cannot be mixed.")
+        names = {data.provenance.feature_names for data in (self, other)} - {None}
+        if other.n_features != self.n_features or len(names) > 1:
+            raise ValueError(f"The two data sets have different features: {self!r} and {other!r}.")
+        if self.timestep_ps and other.timestep_ps and not same_time(self.timestep_ps, other.timestep_ps):
+            raise ValueError(f"The two data sets have different time steps: {self!r} and {other!r}.")
+        featurizer = self.provenance.featurizer
+        arrays = other if featurizer is None else map(featurizer.realign, other)
+        return Trajectories(arrays, self.provenance, other.sources, self.paired)
+
+    def joined(self, others: Sequence["Trajectories"]) -> "Trajectories":
+        """This data followed by ``others``."""
+        parts = [self, *map(self.matching, others)]
+        arrays, sources = [a for part in parts for a in part], [s for part in parts for s in part.sources or ()]
+        return Trajectories(arrays, self.provenance, sources if len(sources) == len(arrays) else None, self.paired)
+
+    def __add__(self, other: Any) -> Any:
+        return self.joined([other]) if isinstance(other, Trajectories) and self and other else list(self) + other
+
+    def __iadd__(self, other: Any) -> Any:
+        return self + (other if isinstance(other, list) else list(other))
+
+    def detached(self) -> "Trajectories":
+        """The same data, safe from later changes to the caller's arrays. Read-only ones are not copied."""
+        arrays = (array.copy() if array.flags.writeable else array for array in self)
+        return Trajectories(arrays, self.provenance, self.sources, self.paired)
+
+    def with_timestep(self, timestep_ps: float | None) -> "Trajectories":
+        """The same data with another time step."""
+        return Trajectories(self, replace(self.provenance, timestep_ps=timestep_ps), self.sources, self.paired)

@@ -1,0 +1,66 @@
+"""Physical times and lags."""
+
+import math
+import numbers
+import re
+
+from vampnet_plugin.exceptions import whole_number
+
+PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e9}
+TOLERANCE = 1e-3  # time stamps are stored in single precision
+
+Lag = int | str
+
+
+def picoseconds(time: str | float) -> float:
+    """A positive time such as ``"10 ns"`` in picoseconds; a bare number already is."""
+    value: float | None = float(time) if isinstance(time, numbers.Real) else None
+    match = re.fullmatch(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*(\w+)\s*", str(time))
+    if value is None and match and match[2] in PICOSECONDS and match[1].count(".") < 2 and match[1] != ".":
+        value = float(match[1]) * PICOSECONDS[match[2]]
+    if value is None or not 0 < value < math.inf:
+        raise ValueError(f"Cannot read {time!r} as a time. Give a positive number with fs, ps, ns, us or ms: '10 ps'.")
+    return value
+
+
+def same_time(first: float, second: float) -> bool:
+    """Whether two time steps agree."""
+    return math.isclose(first, second, rel_tol=TOLERANCE)
+
+
+def lag_in_frames(lag: Lag, timestep_ps: float | None) -> int:
+    """A lag given in frames, or as a time such as ``"10 ps"``, in frames."""
+    if not isinstance(lag, str):
+        return whole_number("lagtime (in frames, or a time such as '10 ps')", lag)
+    if lag.strip().lstrip("+-").isdigit():
+        return whole_number("lagtime", int(lag))
+    time = picoseconds(lag)
+    if timestep_ps is None:
+        raise ValueError(
+            f"The lag {lag!r} is a physical time, but the time step of the data is unknown. Give the lag in "
+            "frames, or the time step: vp.load(..., timestep='1 ps'), or --timestep."
+        )
+    frames = time / timestep_ps
+    if round(frames) < 1 or abs(frames - round(frames)) > min(0.05, TOLERANCE * frames):
+        below = max(1, math.floor(frames)) * timestep_ps
+        raise ValueError(
+            f"The lag {lag!r} is not a multiple of the time step of {timestep_ps:g} ps. "
+            f"Use {below:g} ps or {below + timestep_ps:g} ps."
+        )
+    return round(frames)
+
+
+def display_unit(timestep_ps: float | None, frames: float = 1.0) -> tuple[float, str]:
+    """The length of a frame in a unit that suits times of about ``frames``, and that unit's name."""
+    if timestep_ps is None:
+        return 1.0, "frames"
+    unit = next((name for name in ("ms", "µs", "ns") if timestep_ps * frames >= PICOSECONDS[name]), "ps")
+    return timestep_ps / PICOSECONDS[unit], unit
+
+
+def format_time(frames: float, timestep_ps: float | None) -> str:
+    """A number of frames as a time to read, to three digits."""
+    if not math.isfinite(frames):
+        return "∞"
+    factor, unit = display_unit(timestep_ps, frames)
+    return f"{float(f'{frames * factor:.3g}'):,.10g} {'frame' if frames == 1 and timestep_ps is None else unit}"

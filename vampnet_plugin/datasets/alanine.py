@@ -1,0 +1,42 @@
+"""The bundled alanine dipeptide trajectory."""
+
+from pathlib import Path
+
+import mdtraj as md
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.features import Featurizer
+from vampnet_plugin.data.trajectories import Provenance, Trajectories
+
+_FOLDER = Path(__file__).parent
+
+
+class AlanineDipeptide(Trajectories):
+    """One trajectory of 30 aligned coordinates, with what is needed to look at it.
+
+    Attributes
+    ----------
+    phi, psi : the backbone torsions of each frame, in radians
+    trajectory : the same frames as an mdtraj trajectory
+    """
+
+    phi: Array
+    psi: Array
+    trajectory: md.Trajectory
+
+
+def alanine_dipeptide() -> AlanineDipeptide:
+    """250,000 frames, 1 ps apart, of alanine dipeptide's ten heavy atoms, aligned to the first frame.
+
+    Simulated for this package with OpenMM (ff99SB-ILDN, OBC implicit solvent, 300 K); it is not the paper's
+    trajectory, which is in explicit water. The slowest timescales at a lag of 5 are 3789, 20.6 and 6.5 frames.
+    """
+    with np.load(_FOLDER / "ala2.npz") as archive:
+        xyz = np.ascontiguousarray(archive["picometres"].transpose(2, 0, 1), dtype=np.float32) / np.float32(1000)
+    trajectory = md.Trajectory(xyz, md.load_topology(str(_FOLDER / "ala2.pdb")), np.arange(len(xyz), dtype=np.float32))
+    featurizer = Featurizer.build("aligned", trajectory[0], None, None, True)
+    data = AlanineDipeptide([xyz.reshape(len(xyz), -1)], Provenance(1.0, featurizer.names, featurizer))
+    data.phi, data.psi = md.compute_phi(trajectory)[1][:, 0], md.compute_psi(trajectory)[1][:, 0]
+    data.trajectory = trajectory
+    return data

@@ -1,0 +1,234 @@
+"""The estimator."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from deeptime.base import EstimatorTransformer
+from deeptime.util.data import TimeLaggedDataset
+from joblib import hash as content_hash
+from torch import nn
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, warn_of_short
+from vampnet_plugin.data.convert import looks_like_pairs, warn_of_pairs
+from vampnet_plugin.data.limits import MAX_STATES
+from vampnet_plugin.data.loading import conform, read
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import Lag, lag_in_frames
+from vampnet_plugin.exceptions import listing, warn, whole_number
+from vampnet_plugin.fitting import Fit, Plan, Problem, check_enough_pairs
+from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.training.network import usable_device
+from vampnet_plugin.training.recipes import RECIPES, Recipe, adjusted
+
+_RECIPE_OPTIONS = ("hidden_layers", "depth", "score_method", "learning_rate", "batch_size", "epochs", "max_steps",
+                   "validation_fraction")  # fmt: skip
+
+
+class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
+    """Learns fuzzy metastable states by training a softmax network on a VAMP objective.
+
+    Parameters
+    ----------
+    n_states : int
+        The number of outputs. They resolve ``n_states - 1`` timescales.
+    lagtime : int or str
+        In frames, or a time such as "10 ps" where the data knows its time step.
+    seed : int, optional
+        Makes the fit repeatable. Without one, ``model.settings["seed"]`` holds the seed that was drawn.
+    reversible : bool
+        Give the model a Koopman matrix with detailed balance, reweighted to equilibrium.
+    recipe : {"default", "plain", "paper"} or Recipe
+        "plain" is VAMP-2 from a random start. The arguments from ``hidden_layers`` on override the recipe.
+    lobe : torch.nn.Module, optional
+        Maps raw ``(frames, features)`` to ``n_states`` outputs. It is copied, and gets a softmax if it has none.
+    shared_lobes : bool
+        If False, frames at ``t + lag`` get a lobe of their own. Kinetics always use the lobe for ``t``.
+    lobe_timelagged : torch.nn.Module, optional
+        That second lobe, if it differs from ``lobe``.
+    dim : int, optional
+        Optimise only this many singular values, not counting the constant function's.
+    hidden_layers : sequence of int, optional
+    depth : int, optional
+        The number of layers, the output layer included.
+    score_method : {"logdet", "VAMP1", "VAMP2", "VAMPE"}, optional
+        The objective. Reported scores are always VAMP-2.
+    learning_rate, batch_size, validation_fraction : optional
+    epochs : int, optional
+        Train this long, instead of until converged or ``max_steps``.
+    device : str or torch.device
+    progress : bool, optional
+        By default, bars appear in terminals and notebooks once a stage takes a while.
+    """
+
+    _MUTABLE_INPUT_DATA = True  # lifts deeptime's restriction to arrays; the data is never written to
+
+    def __init__(
+        self,
+        n_states: int,
+        lagtime: Lag,
+        *,
+        seed: int | None = None,
+        reversible: bool = False,
+        recipe: str | Recipe = "default",
+        lobe: nn.Module | None = None,
+        shared_lobes: bool = True,
+        lobe_timelagged: nn.Module | None = None,
+        dim: int | None = None,
+        hidden_layers: Sequence[int] | None = None,
+        depth: int | None = None,
+        score_method: str | None = None,
+        learning_rate: float | None = None,
+        batch_size: int | None = None,
+        epochs: int | None = None,
+        max_steps: int | None = None,
+        validation_fraction: float | None = None,
+        device: str | torch.device = "cpu",
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__()
+        self.n_states, self.lagtime, self.seed, self.reversible, self.recipe = n_states, lagtime, seed, reversible, recipe
+        self.lobe, self.shared_lobes, self.lobe_timelagged, self.dim = lobe, shared_lobes, lobe_timelagged, dim
+        self.hidden_layers, self.depth, self.score_method = hidden_layers, depth, score_method
+        self.learning_rate, self.batch_size, self.epochs, self.max_steps = learning_rate, batch_size, epochs, max_steps
+        self.validation_fraction, self.device, self.progress = validation_fraction, device, progress
+        self._model: VAMPNetModel | None = None
+        self._parts: dict[str, tuple[Trajectories, Array | None]] = {}
+        self._is_stale = False
+
+    @classmethod
+    def paper(cls, n_states: int, lagtime: Lag, depth: int | None = None, **options: Any) -> "VAMPNet":
+        """The architecture and schedule of Mardt et al. (2018), five layers deep unless ``hidden_layers`` is given.
+
+        ``options`` are the constructor's.
+        """
+        return cls(n_states, lagtime, recipe="paper", depth=depth, **options)
+
+    def plan(self) -> Plan:
+        """The checked settings."""
+        n_states = whole_number("n_states", self.n_states, 2, MAX_STATES)
+        dim = None if self.dim is None else whole_number("dim (at most n_states - 1)", self.dim, 1, n_states - 1)
+        if not isinstance(self.recipe, Recipe) and self.recipe not in RECIPES:
+            raise ValueError(f"recipe must be one of {listing(RECIPES)} or a Recipe, got {self.recipe!r}.")
+        base = self.recipe if isinstance(self.recipe, Recipe) else RECIPES[self.recipe]
+        recipe = adjusted(base, {name: value for name in _RECIPE_OPTIONS if (value := getattr(self, name)) is not None})
+        shared = bool(self.shared_lobes) and self.lobe_timelagged is None
+        modules = self._modules(shared)
+        seed = int(np.random.default_rng().integers(2**31)) if self.seed is None else whole_number("seed", self.seed, 0)
+        settings = {
+            "n_states": n_states,
+            "recipe": self.recipe if isinstance(self.recipe, str) else "custom",
+            "dim": dim,
+            "shared_lobes": shared,
+            "lobe": type(self.lobe).__name__ if modules else None,
+            "training": {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(recipe).items()},
+        }
+        return Plan(n_states, dim, recipe, modules, shared, bool(self.reversible), usable_device(self.device), seed,
+                    self.progress, settings)  # fmt: skip
+
+    def _modules(self, shared: bool) -> tuple[nn.Module, ...]:
+        if self.lobe is None and self.lobe_timelagged is None:
+            return ()
+        modules = (self.lobe,) if shared else (self.lobe, self.lobe if self.lobe_timelagged is None else self.lobe_timelagged)
+        checked = tuple(module for module in modules if isinstance(module, nn.Module))
+        if len(checked) < len(modules):
+            raise TypeError(f"A lobe must be a torch.nn.Module, got {listing(type(m).__name__ for m in modules)}.")
+        if self.hidden_layers is not None or self.depth is not None:
+            raise ValueError("hidden_layers and depth describe the built-in network; leave them out when passing a lobe.")
+        return checked
+
+    def problem(self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None) -> Problem:
+        """The checked data."""
+        warn_of_pairs(data)
+        trajectories = read(data)
+        lagtime = lag_in_frames(self.lagtime, trajectories.timestep_ps)
+        check_enough_pairs(len(trajectories.pairs(lagtime)), whole_number("n_states", self.n_states, 2, MAX_STATES))
+        standardisation = survey(trajectories)
+        warn_of_short(trajectories, lagtime)
+        problem = Problem(trajectories, lagtime, standardisation, frame_weights(weights, trajectories))
+        if validation_data is None:
+            return problem
+        validation = trajectories.matching(conform(read(validation_data), trajectories.provenance, trajectories.n_features))
+        try:
+            check_all_finite(validation)
+        except ValueError as error:
+            raise ValueError(f"In the validation data: {error}") from error
+        return replace(problem, validation=validation, validation_weights=frame_weights(validation_weights, validation))
+
+    def fit(self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None) -> "VAMPNet":
+        """Train a new model. After an interrupt, :meth:`fetch_model` gives the best one so far.
+
+        Parameters
+        ----------
+        data : a ``(frames, features)`` array, a sequence of them, or what :func:`load` returns
+        weights : one number per frame, as one array per trajectory; a pair has its first frame's weight
+        validation_data, validation_weights : replace the part of ``data`` that is otherwise held out
+        """
+        plan = self.plan()
+        problem = self.problem(data, weights, validation_data, validation_weights)
+        self._train(plan, problem)
+        self._parts = {"fit": (problem.data, problem.weights)}
+        return self
+
+    def _train(self, plan: Plan, problem: Problem) -> None:
+        fit = Fit(plan, problem)
+        try:
+            fit.train()
+        except KeyboardInterrupt:
+            self._model = fit.model() or self._model
+            raise
+        self._model, self._is_stale = fit.model(), False
+        for warning in self._model.warnings if self._model else ():
+            warn(warning)
+
+    def partial_fit(self, data: Any, weights: Any = None) -> "VAMPNet":
+        """Add data. The next :meth:`fetch_model` trains on all data so far, so nothing is forgotten.
+
+        As in deeptime, a tuple of two arrays holds the two ends of time-lagged pairs. Data that was added
+        before is not counted twice.
+        """
+        self.plan()
+        if self._model is not None and not self._parts:
+            raise ValueError("A copied or unpickled estimator keeps no data to add to. Call fit with all the data.")
+        part = read(TimeLaggedDataset(*map(np.asarray, data)) if looks_like_pairs(data) else data)
+        if self._parts:
+            first, first_weights = next(iter(self._parts.values()))
+            part = first.matching(conform(part, first.provenance, first.n_features))
+            if (weights is None) != (first_weights is None):
+                raise ValueError("Pass weights with all parts of the data or with none.")
+        check_all_finite(part)
+        part = part.detached()
+        if "fit" in self._parts:
+            self._parts = {content_hash(list(self._parts["fit"][0]), coerce_mmap=True): self._parts["fit"]}
+        self._parts[content_hash(list(part), coerce_mmap=True)] = part, frame_weights(weights, part)
+        self._is_stale = True
+        return self
+
+    def fetch_model(self) -> VAMPNetModel | None:
+        """The latest model, or None before any fit."""
+        if self._is_stale:
+            (first, *others), weights = zip(*self._parts.values(), strict=True)
+            joined = None if weights[0] is None else np.concatenate(weights)
+            self._train(self.plan(), self.problem(first.joined(others), joined))
+        return self._model
+
+    @property
+    def has_model(self) -> bool:
+        """Whether :meth:`fetch_model` will give a model."""
+        return self._is_stale or self._model is not None
+
+    def copy(self) -> "VAMPNet":
+        """An independent copy, with the model but without the data."""
+        return copy.deepcopy(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | ({} if self._is_stale else {"_parts": {}})
+
+    def __repr__(self) -> str:
+        defaults = VAMPNet(0, 0).get_params()
+        changed = (f"{name}={value!r}" for name, value in self.get_params().items() if value is not defaults[name])
+        return f"VAMPNet({', '.join(changed)})"

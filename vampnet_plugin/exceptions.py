@@ -1,0 +1,41 @@
+"""The package's warning class and the argument checks that every layer shares."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE_FOLDER = str(Path(__file__).parent)
+
+
+class VAMPNetWarning(UserWarning):
+    """A result is doubtful, or part of the input was passed over."""
+
+
+def warn(message: str) -> None:
+    """Raise a :class:`VAMPNetWarning` that points at the user's line, however deep it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, VAMPNetWarning, stacklevel=level)
+
+
+def whole_number(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
+    """``value`` as an ``int``, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value}.")
+    return int(value)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few of a collection's items, for a message."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

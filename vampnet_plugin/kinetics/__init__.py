@@ -1,0 +1,1 @@
+"""Kinetics from memberships, with numpy and deeptime and without torch."""

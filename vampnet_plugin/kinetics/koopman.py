@@ -1,0 +1,186 @@
+"""Koopman models of memberships."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from deeptime.basis import Identity
+from deeptime.covariance import KoopmanWeightingEstimator
+from deeptime.decomposition import VAMP, CovarianceKoopmanModel, TransferOperatorModel
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.exceptions import whole_number
+from vampnet_plugin.kinetics.moments import Moments
+
+EPSILON = 1e-8  # memberships that vary less than this are empty or duplicate states
+
+
+def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
+    """Relaxation times ``-lagtime / ln|eigenvalue|`` in frames, infinite where nothing decays."""
+    # Sampling noise can lift a modulus just above one; that is "too slow to resolve", not a negative time.
+    moduli = np.minimum(np.abs(eigenvalues), 1.0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(lagtime / np.abs(np.log(moduli)))
+
+
+def _whitening(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray(axes[:, variances > EPSILON] / np.sqrt(variances[variances > EPSILON]))
+
+
+def orthogonaliser(overlap: Array) -> Array:
+    """The matrix ``T`` that makes ``memberships @ T`` as uncorrelated as crisp states of the same populations.
+
+    This is Löwdin's orthogonalisation, the smallest such change. It is the identity for crisp states.
+    """
+    roots = np.sqrt(np.maximum(overlap.sum(axis=1), 1e-300))
+    values, axes = np.linalg.eigh(overlap / np.outer(roots, roots))
+    inverse_root = axes * ((values > EPSILON) / np.sqrt(np.maximum(values, EPSILON))) @ axes.T
+    return np.asarray(inverse_root * np.outer(1 / roots, roots))
+
+
+class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
+    """The dynamics of memberships at one lag: ``E[chi(t + lag)] = chi(t) @ koopman_matrix``.
+
+    The rows of the matrix sum to one; where states overlap, entries can be negative.
+
+    A reversible model's matrix obeys ``pi_i K_ij = pi_j K_ji``. Overlapping states cannot satisfy that, so it
+    acts on ``memberships @ basis``: the same populations and timescales, and the same states where they are crisp.
+
+    Attributes
+    ----------
+    lagtime : int, in frames
+    moments : the moments behind the model; at equilibrium and symmetrised if it is ``reversible``
+    eigenvalues : by falling modulus, starting with 1
+    eigenvectors : columns ``r`` for which ``memberships @ r`` is an eigenfunction of unit variance
+    """
+
+    def __init__(self, moments: Moments, reversible: bool = False, memberships: Callable[..., Any] | None = None):
+        self.moments, self.reversible, self.memberships = moments, reversible, memberships or Identity()
+        n = moments.n_states
+        mean, covariance = moments.mean_and_covariance()
+        self._mean, self._whitening = mean[:n], _whitening(covariance[:n, :n])
+        # The mean-free form keeps rows summing to one even where a state is empty.
+        slope = self._whitening @ self._whitening.T @ covariance[:n, n:]
+        self._propagator = slope + (mean[n:] - mean[:n] @ slope)
+        self._reduced = self._whitening.T @ covariance[:n, n:] @ self._whitening
+        self.basis, matrix = np.eye(n), self._propagator
+        if reversible:
+            second = covariance + np.outer(mean, mean)
+            self.basis = orthogonaliser(second[:n, :n])
+            matrix = self.basis.T @ second[:n, n:] @ self.basis / np.maximum(mean[:n, None], 1e-300)
+        super().__init__(matrix, self._observe, self._observe)
+
+    def _observe(self, data: Any) -> Any:
+        values = self.memberships(data)
+        return [part @ self.basis for part in values] if isinstance(values, list) else values @ self.basis
+
+    def transform(self, data: Any) -> Any:
+        """The memberships of ``data``."""
+        return self.memberships(data)
+
+    @property
+    def lagtime(self) -> int:
+        """The lag in frames."""
+        return self.moments.lagtime
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self.moments.n_states
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        values, vectors = (np.linalg.eigh if self.reversible else np.linalg.eig)(self._reduced)
+        order = np.lexsort((-values.imag, -np.abs(values).round(14)))
+        missing = self.n_states - 1 - len(values)
+        return np.pad(values[order], (0, missing)), np.pad(self._whitening @ vectors[:, order], ((0, 0), (0, missing)))
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues by falling modulus, starting with 1."""
+        return np.concatenate([[1.0], self._spectrum[0]])
+
+    @cached_property
+    def eigenvectors(self) -> Array:
+        """Right eigenvectors on the memberships, starting with the constant; the largest entry is positive."""
+        vectors = self._spectrum[1] - self.stationary_distribution @ self._spectrum[1]
+        largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
+        phases = np.where(largest == 0, 1, largest.conj() / np.maximum(np.abs(largest), 1e-300))
+        return np.column_stack([np.ones(self.n_states), vectors * phases])
+
+    def timescales(self, k: int | None = None) -> Array:
+        """The ``k`` slowest relaxation times in frames, from the eigenvalues' moduli."""
+        return implied_timescales(self._spectrum[0], self.lagtime)[: None if k is None else whole_number("k", k)]
+
+    @property
+    def _never_relaxes(self) -> Array:
+        """For each process, whether it is far slower than all the data together."""
+        return np.asarray(np.abs(1 - self._spectrum[0]) < 0.1 * self.lagtime / self.moments.n_pairs)
+
+    @cached_property
+    def stationary_distribution(self) -> Array:
+        """The equilibrium populations. Sets of states that never exchange keep their sampled proportions."""
+        drift = (self._mean @ self._propagator - self._mean) @ self._whitening
+        rates = np.eye(len(drift)) - self._reduced
+        if self._never_relaxes.any():
+            values, vectors = np.linalg.eig(rates)
+            inverse = np.where(np.abs(values) < 0.1 * self.lagtime / self.moments.n_pairs, 0, 1 / (values + 1e-300))
+            shift = (drift @ vectors * inverse @ np.linalg.pinv(vectors)).real
+        else:
+            shift = np.linalg.solve(rates.T, drift)
+        return np.asarray(self._mean + shift @ np.linalg.pinv(self._whitening))
+
+    @cached_property
+    def vamp(self) -> CovarianceKoopmanModel:
+        """deeptime's VAMP model of the same covariances, for singular values and scores."""
+        return vamp_model(self.moments)
+
+
+def vamp_model(moments: Moments) -> CovarianceKoopmanModel:
+    """deeptime's singular value decomposition of these moments."""
+    covariances = moments.covariances()
+    if min(np.linalg.eigvalsh(c)[-1] for c in (covariances.cov_00, covariances.cov_tt)) < 2e-6:
+        flat = np.zeros((moments.n_states, 1))  # deeptime refuses a rank of zero
+        return CovarianceKoopmanModel(flat, np.zeros(1), flat, covariances, 1, 1)
+    return VAMP(lagtime=moments.lagtime).fit_from_covariances(covariances).fetch_model()
+
+
+def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | None = None) -> float:
+    """The VAMP-r score on ``test`` of the ``dim`` leading singular functions of ``train``, plus the constant's 1."""
+    if not (r.upper() in ("E", "VAMPE", "VAMP1", "VAMP2") if isinstance(r, str) else r >= 1):
+        raise ValueError(f"r must be 1, 2 or 'E', got {r!r}.")
+    model = vamp_model(train)
+    dim = model.output_dimension if dim is None else min(whole_number("dim", dim), model.output_dimension)
+    covariances = test.covariances()
+    spreads = [
+        np.trace(functions[:, :dim].T @ covariance @ functions[:, :dim])
+        for functions, covariance in ((model.instantaneous_coefficients, covariances.cov_00),
+                                      (model.timelagged_coefficients, covariances.cov_tt))
+    ]  # fmt: skip
+    if min(spreads) < 2e-6 * dim:
+        return 1.0
+    return float(model.score(r, test_model=vamp_model(test), dim=dim))
+
+
+def equilibrium_moments(moments: Moments) -> Moments:
+    """The moments under deeptime's Koopman reweighting, which corrects where trajectories were started."""
+    plain = KoopmanModel(moments)
+    if plain._never_relaxes.any() or not plain._whitening.size:
+        # deeptime would pick one of several stationary distributions at random.
+        n = moments.n_states
+        overlap = moments.second[:n, :n] / moments.second[:n, :n].sum()
+        return moments.reweighted(np.linalg.lstsq(overlap, plain.stationary_distribution, rcond=EPSILON)[0])
+    # deeptime's estimator takes neither weights nor covariances, so it gets points that have these moments.
+    mean, covariance = moments.mean_and_covariance()
+    variances, axes = np.linalg.eigh(covariance)
+    offsets = (axes * np.sqrt(len(mean) * np.maximum(variances, 0))).T
+    early, late = np.split(mean + np.vstack([offsets, -offsets]), 2, axis=1)
+    weighting = KoopmanWeightingEstimator(moments.lagtime, epsilon=EPSILON).partial_fit((early, late)).fetch_model()
+    return moments.reweighted(weighting.weights_input + weighting.const_weight_input)
+
+
+def estimate(moments: Moments, reversible: bool, memberships: Callable[..., Any] | None = None) -> KoopmanModel:
+    """The plain, or the reweighted and symmetrised, Koopman model."""
+    return KoopmanModel(equilibrium_moments(moments).symmetrised() if reversible else moments, reversible, memberships)

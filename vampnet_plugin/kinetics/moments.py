@@ -1,0 +1,105 @@
+"""Moments of memberships, per block of the data: all that kinetic estimates and their errors need."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from deeptime.covariance import Covariance, CovarianceModel
+
+from vampnet_plugin.arrays import Array, Indices, Rows
+from vampnet_plugin.data.frames import spans
+from vampnet_plugin.data.pairs import Pairs
+
+CHUNK_PAIRS = 32_768
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over pairs of ``z = (memberships at t, memberships at t + lag)``.
+
+    ``second`` sums ``z z^T``. ``third[k]`` sums it with the extra weight of membership ``k`` at ``t``, which
+    lets any Koopman reweighting be applied afterwards. Leading axes count blocks or bootstrap samples.
+    """
+
+    lagtime: int
+    n_pairs: int
+    second: Array
+    third: Array | None = None
+
+    @property
+    def n_states(self) -> int:
+        """The number of memberships."""
+        return int(self.second.shape[-1] // 2)
+
+    def combine(self, block_weights: Array | None = None) -> "Moments":
+        """The weighted sum over the blocks."""
+        weights = np.ones(len(self.second)) if block_weights is None else block_weights
+        third = None if self.third is None else np.tensordot(weights, self.third, 1)
+        return Moments(self.lagtime, self.n_pairs, np.tensordot(weights, self.second, 1), third)
+
+    def reweighted(self, coefficients: Array) -> "Moments":
+        """The moments when each pair also has the weight ``memberships(t) @ coefficients``."""
+        assert self.third is not None
+        return Moments(self.lagtime, self.n_pairs, np.tensordot(coefficients, self.third, 1))
+
+    def symmetrised(self) -> "Moments":
+        """The moments of the pairs together with their time reversals."""
+        return Moments(self.lagtime, self.n_pairs, self.second + np.roll(self.second, self.n_states, axis=(0, 1)))
+
+    def mean_and_covariance(self) -> tuple[Array, Array]:
+        """Of ``z``. Memberships sum to one, so the second moments hold the mean and the total weight."""
+        sums = self.second.sum(axis=1) / 2
+        total = sums.sum() / 2
+        return sums / total, self.second / total - np.outer(sums, sums) / total**2
+
+    def covariances(self) -> CovarianceModel:
+        """The mean-free covariances, as deeptime's estimators take them."""
+        (mean, joint), n = self.mean_and_covariance(), self.n_states
+        return CovarianceModel(joint[:n, :n], joint[:n, n:], joint[n:, n:], mean[:n], mean[n:],
+                               bessels_correction=False, lagtime=self.lagtime, data_mean_removed=True)  # fmt: skip
+
+
+def pair_chunks(
+    memberships: Rows, pairs: Pairs, first: int, stop: int, timelagged: Rows | None = None
+) -> Iterator[tuple[Indices, Array]]:
+    """The start frames and ``z`` of the pairs numbered ``first`` to ``stop``, in pieces."""
+    for piece in spans(stop - first, CHUNK_PAIRS):
+        starts = pairs.starts(np.arange(first + piece.start, first + piece.stop))
+        window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
+        early = memberships[window]
+        late = early if timelagged is None else timelagged[window]
+        ends = np.stack([early.take(local, axis=0), late.take(local + pairs.offset, axis=0)], axis=1).astype(np.float64)
+        # Single-precision memberships sum to one only to seven digits.
+        ends /= (ends @ np.ones(ends.shape[2]))[..., None]
+        yield starts, ends.reshape(len(starts), -1)
+
+
+def block_moments(
+    memberships: Rows,
+    pairs: Pairs,
+    lagtime: int,
+    edges: Indices | None = None,
+    weights: Array | None = None,
+    with_third: bool = False,
+    timelagged: Rows | None = None,
+) -> Moments:
+    """The moments of the pairs that start between consecutive frame numbers in ``edges``."""
+    bounds = np.array([0, len(pairs)]) if edges is None else pairs.count_before(edges)
+    weights = None if weights is None else weights / weights.max()
+    n = memberships[0:1].shape[1]
+    second = np.zeros((len(bounds) - 1, 2 * n, 2 * n))
+    third = np.zeros((len(second), n, 2 * n, 2 * n)) if with_third else None
+    for block in range(len(second)):
+        estimator, total = Covariance(bessels_correction=False, sparse_mode="dense"), 0.0
+        for starts, joint in pair_chunks(memberships, pairs, bounds[block], bounds[block + 1], timelagged):
+            pair_weights = np.ones(len(starts)) if weights is None else weights[starts]
+            if pair_weights.any():
+                estimator.partial_fit(joint, weights=None if weights is None else pair_weights)
+                total += pair_weights.sum()
+            if third is not None:
+                third[block] += [(joint.T * (pair_weights * joint[:, state])) @ joint for state in range(n)]
+        if total:
+            second[block] = total * estimator.fetch_model().cov_00
+    if not second.any():
+        raise ValueError(f"No pair at a lag of {lagtime} frames starts at a frame with a positive weight.")
+    return Moments(lagtime, len(pairs), second, third)

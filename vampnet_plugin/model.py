@@ -1,0 +1,305 @@
+"""The trained model."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from deeptime.base import Model, Transformer
+from deeptime.util.validation import ImpliedTimescales
+from torch import nn
+
+from vampnet_plugin import storage
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.convert import as_trajectories, is_array_like, is_md_trajectory, is_molecular_or_file
+from vampnet_plugin.data.features import Features
+from vampnet_plugin.data.files import PathLike
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.loading import conform, load
+from vampnet_plugin.data.structures import write_structures
+from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.data.units import Lag, format_time, same_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.exceptions import warn
+from vampnet_plugin.kinetics import interpretation
+from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.bootstrap import Bootstrap
+from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest
+from vampnet_plugin.kinetics.events import Events
+from vampnet_plugin.kinetics.koopman import KoopmanModel, vamp_score
+from vampnet_plugin.kinetics.moments import Moments, block_moments
+from vampnet_plugin.kinetics.msm import KoopmanMSM
+from vampnet_plugin.memberships import LazyMemberships
+from vampnet_plugin.training.history import History
+from vampnet_plugin.training.network import Network, usable_device
+
+
+class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
+    """A trained network and the Koopman model of its training data. States are ordered by falling population.
+
+    Wherever a method takes ``data``, that is anything ``fit`` takes, or new files. ``weights`` hold one number
+    per frame, and ``reversible=None`` means as in the fit. Each method runs the network once; to share one run
+    among several analyses, use :meth:`kinetics`.
+
+    Attributes
+    ----------
+    history : the scores during training
+    warnings : what the fit found doubtful
+    events : how often the training data shows each process
+    settings : the estimator's settings, with the seed that was used
+    provenance : the time step, feature names and featurizer of the training data
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        moments: Moments,
+        reversible: bool,
+        provenance: Provenance,
+        history: History,
+        events: Events,
+        warnings: list[str],
+        settings: dict[str, Any],
+    ) -> None:
+        self.network, self.moments, self.reversible, self.provenance = network, moments, reversible, provenance
+        self.history, self.events, self.warnings, self.settings = history, events, warnings, settings
+
+    @cached_property
+    def _koopman(self) -> KoopmanModel:
+        return KoopmanModel(self.moments, self.reversible)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self.moments.n_states
+
+    @property
+    def n_features(self) -> int:
+        """The number of input features."""
+        return len(self.network.mean)
+
+    @property
+    def lagtime(self) -> int:
+        """The lag in frames."""
+        return self.moments.lagtime
+
+    @property
+    def timestep_ps(self) -> float | None:
+        """The time between frames, or None if unknown."""
+        return self.provenance.timestep_ps
+
+    @property
+    def koopman_matrix(self) -> Array:
+        """``K = C00^-1 C0t``. Its rows sum to one; for a matrix without negative entries see :meth:`to_msm`."""
+        return np.array(self._koopman.koopman_matrix)
+
+    @property
+    def stationary_distribution(self) -> Array:
+        """The equilibrium population of each state."""
+        return self._koopman.stationary_distribution.copy()
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues of ``K`` by falling modulus, starting with 1."""
+        return self._koopman.eigenvalues
+
+    def timescales(self, k: int | None = None) -> Array:
+        """The ``k`` slowest relaxation times ``-lagtime / ln|eigenvalue|`` in frames."""
+        return self._koopman.timescales(k)
+
+    def _read(self, data: Any) -> Trajectories:
+        trajectories = load(data, like=self) if is_molecular_or_file(data) else as_trajectories(data, self.n_features)
+        return conform(trajectories, self.provenance, self.n_features)
+
+    def _memberships(self, data: Trajectories, instantaneous: bool = True) -> Array:
+        return LazyMemberships(self.network, data, self.provenance.featurizer, instantaneous).compute()
+
+    def _per_frame(self, data: Any, function: Callable[[Trajectories], Array]) -> Any:
+        """``function``'s values for all frames, packed the way ``data`` came."""
+        if self.n_features > 1 and getattr(data, "shape", None) == (self.n_features,):  # a single frame
+            return function(self._read(data[None]))[0]
+        trajectories = self._read(data)
+        parts = Frames(trajectories).split(function(trajectories))
+        if not (is_array_like(data) or is_md_trajectory(data)):
+            return parts
+        if getattr(data, "ndim", 0) == 3 and data.shape[2] == self.n_features:  # a stack of trajectories
+            return np.stack(parts)
+        return parts[0] if len(parts) == 1 else parts
+
+    def transform(self, data: Any, instantaneous: bool = True) -> Any:
+        """The ``(frames, states)`` memberships: an array for an array, a list for a sequence or for files.
+
+        With independent lobes, ``instantaneous=False`` gives the outputs of the time-lagged one.
+        """
+
+        def memberships(trajectories: Trajectories) -> Array:
+            # deeptime's estimators compute in the precision that they are given, and float32 is too little.
+            values = self._memberships(trajectories, instantaneous).astype(np.float64)
+            values /= values.sum(axis=1, keepdims=True)
+            return values
+
+        return self._per_frame(data, memberships)
+
+    def dtrajs(self, data: Any) -> Any:
+        """Each frame's most probable state, packed like :meth:`transform`'s result."""
+        return self._per_frame(data, lambda trajectories: self._memberships(trajectories).argmax(axis=1).astype(np.int32))
+
+    def eigenfunctions(self, data: Any, k: int | None = None) -> Any:
+        """The eigenfunctions of the ``k`` slowest processes, without the constant; complex for a driven cycle."""
+        vectors = self._koopman.eigenvectors[:, 1 : 1 + len(self.timescales(k))]
+        return self._per_frame(data, lambda trajectories: self._memberships(trajectories) @ vectors)
+
+    def activations(self, data: Any, layer: int | str = -1) -> Any:
+        """The outputs of a hidden layer: by position, or by submodule name for a lobe of your own."""
+        featurizer = self.provenance.featurizer
+
+        def outputs(trajectories: Trajectories) -> Array:
+            frames = Frames(trajectories)
+            chunks = (featurizer.realign(frames[rows]) if featurizer else frames[rows] for rows in frames.chunks())
+            return np.concatenate([self.network.activations(chunk, layer) for chunk in chunks])
+
+        return self._per_frame(data, outputs)
+
+    def kinetics(self, data: Any, reversible: bool | None = None, weights: Any = None) -> Kinetics:
+        """Run the network over ``data`` once, for any number of analyses."""
+        trajectories = self._read(data)
+        theirs, ours = trajectories.timestep_ps, self.timestep_ps
+        if theirs is None:
+            trajectories = trajectories.with_timestep(ours)
+        elif ours is not None and not same_time(theirs, ours):
+            raise ValueError(
+                f"The data has a time step of {theirs:g} ps and the model one of {ours:g} ps, so its lag would mean "
+                "another time. Load the data with a stride that matches."
+            )
+        if weights is None and self.settings.get("weighted"):
+            warn("The model was fitted with weights, and this analysis has none. Pass weights= here too.")
+        reversible = self.reversible if reversible is None else reversible
+        return Kinetics(self._memberships(trajectories), trajectories, self.lagtime, reversible, weights, self.transform)
+
+    def koopman(
+        self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
+    ) -> KoopmanModel:
+        """The Koopman model of the same network on other data, at another lag or with another estimator."""
+        return self.kinetics(data, reversible, weights).koopman(lagtime)
+
+    def score(self, data: Any, r: float | str = 2, dim: int | None = None, weights: Any = None) -> float:
+        """The VAMP-1, VAMP-2 or VAMP-E score on ``data`` of the model's ``dim`` leading singular functions.
+
+        As in deeptime, ``dim`` leaves out the constant function, and the score includes its 1.
+        """
+        kinetics = self.kinetics(data, False, weights)
+        if self.network.lobes.second is None:
+            test = kinetics.moments(self.lagtime).combine()
+            return vamp_score(test if self.reversible else self.moments, test, r, dim)
+        lagged, pairs = self._memberships(kinetics.data, False), kinetics.data.pairs(self.lagtime)
+        test = block_moments(kinetics.rows, pairs, self.lagtime, weights=kinetics.weights, timelagged=lagged).combine()
+        return vamp_score(test, test, r, dim)
+
+    def implied_timescales(
+        self,
+        data: Any,
+        lagtimes: Iterable[Lag] | None = None,
+        *,
+        n_samples: int = 200,
+        seed: int | None = 0,
+        reversible: bool | None = None,
+        weights: Any = None,
+    ) -> ImpliedTimescales:
+        """Timescales against the lag, with bootstrap samples unless ``n_samples=0``."""
+        return self.kinetics(data, reversible, weights).implied_timescales(lagtimes, n_samples, seed)
+
+    def ck_test(
+        self,
+        data: Any,
+        multiples: Iterable[int] | None = None,
+        *,
+        lagtime: Lag | None = None,
+        n_samples: int = 200,
+        seed: int | None = 0,
+        tolerance: float = TOLERANCE,
+        reversible: bool | None = None,
+        weights: Any = None,
+    ) -> CKTest:
+        """The Chapman-Kolmogorov test at multiples of the lag; see its ``passed`` and ``verdict``."""
+        return self.kinetics(data, reversible, weights).ck_test(multiples, lagtime, n_samples, seed, tolerance)
+
+    def bootstrap(
+        self,
+        data: Any,
+        n_samples: int = 200,
+        seed: int | None = 0,
+        *,
+        lagtime: Lag | None = None,
+        block_length: Lag | None = None,
+        reversible: bool | None = None,
+        weights: Any = None,
+    ) -> Bootstrap:
+        """The sampling error, from resampling trajectories or blocks with the network fixed."""
+        return self.kinetics(data, reversible, weights).bootstrap(n_samples, seed, lagtime, block_length)
+
+    def to_msm(self, data: Any, lagtime: Lag | None = None, reversible: bool = True, weights: Any = None) -> KoopmanMSM:
+        """A deeptime Markov state model over the same states, for first-passage times and pathways."""
+        return self.kinetics(data, None, weights).to_msm(lagtime, reversible)
+
+    def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
+        """Frame weights that sum to one and undo where the trajectories were started."""
+        return self._per_frame(data, lambda d: np.concatenate(self.kinetics(d, True, weights).equilibrium_weights(lagtime)))
+
+    def state_means(self, data: Any, values: Any = None, weights: Any = None) -> Array:
+        """The mean in each state of the features, or of any per-frame ``values``."""
+        return interpretation.state_means(self.kinetics(data, False, weights), values)
+
+    def important_features(self, data: Any, top: int = 5, weights: Any = None) -> interpretation.FeatureRanking:
+        """The features, by name, that best tell each state and each slow process apart."""
+        return interpretation.rank_features(self.kinetics(data, False, weights), self._koopman.eigenvectors[:, 1:], top)
+
+    def representative_frames(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[Array]:
+        """For each state, ``(trajectory, frame)`` rows from its core; PyEMMA's ``save_traj`` takes them."""
+        trajectories = self._read(data)
+        kinetics = Kinetics(self._memberships(trajectories), trajectories, self.lagtime)
+        return interpretation.representative_frames(kinetics, n_frames, seed)
+
+    def write_structures(
+        self, data: Any, folder: PathLike, n_frames: int = 10, seed: int | None = 0, overwrite: bool = False
+    ) -> list[Path]:
+        """Write :meth:`representative_frames` to ``folder/state-<i>.pdb``."""
+        trajectories = self._read(data)
+        return write_structures(trajectories, self.representative_frames(trajectories, n_frames, seed), folder, overwrite)
+
+    def state_splits(self, finer: "VAMPNetModel", data: Any, weights: Any = None) -> Array:
+        """``[i, j]`` is the share of all frames that is in this model's state ``i`` and ``finer``'s state ``j``."""
+        trajectories = self._read(data)
+        return interpretation.state_splits(*(m.kinetics(trajectories, False, weights) for m in (self, finer)))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model atomically as safetensors, without pickle."""
+        storage.write_model(path, self.get_params())
+
+    def table(self) -> TextTable:
+        """Populations, timescales and warnings."""
+        title = f"VAMPnet: {self.n_states} states, {self.n_features} features, lag {format_time(self.lagtime, self.timestep_ps)}"
+        times = [format_time(time, self.timestep_ps) for time in self.timescales()]
+        rows = [
+            ["population", *(f"{population:.1%}" for population in self.stationary_distribution)],
+            ["timescale", "", *times],
+        ]
+        notes = [f"Warning: {warning}" for warning in self.warnings]
+        return TextTable(title, ["state or process", *map(str, range(self.n_states))], rows, notes)
+
+
+def load_model(
+    path: PathLike,
+    *,
+    lobe: nn.Module | None = None,
+    lobe_timelagged: nn.Module | None = None,
+    features: Features | None = None,
+    device: str | torch.device = "cpu",
+) -> VAMPNetModel:
+    """Open a saved model. No code in the file is run.
+
+    A file cannot hold a lobe class or a feature function of your own; pass those again as ``lobe`` and ``features``.
+    """
+    fields = storage.read_model(path, (lobe, lobe_timelagged), features)
+    return VAMPNetModel(**fields | {"network": fields["network"].to(usable_device(device))})

@@ -1,0 +1,1 @@
+"""Training with torch: lobes, scores, batches, warm start, recipes and the one loop."""

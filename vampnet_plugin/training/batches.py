@@ -1,0 +1,150 @@
+"""From frames to network input: sets of pairs and the batches drawn from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vampnet_plugin.arrays import Array, Indices
+from vampnet_plugin.data.frames import Frames, chunk_rows, spans
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.training.scores import side_by_side
+
+RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
+
+
+def standardise(values: Array, mean: Array, scale: Array) -> Tensor:
+    """Shift and scale ``values`` in place, in their own precision, and only then round them to float32."""
+    shift, factor = (torch.from_numpy(constant.astype(values.dtype)) for constant in (mean, scale))
+    return torch.from_numpy(values).sub_(shift).mul_(factor).float()
+
+
+class Inputs:
+    """Standardised float32 frames on the training device."""
+
+    def __init__(self, frames: Frames, mean: Array, scale: Array, device: torch.device) -> None:
+        self.frames, self.device = frames, device
+        self.n_features = frames.n_features
+        self.mean, self.scale = mean, scale
+        self._resident: Tensor | None = None
+        if 4 * len(frames) * frames.n_features <= RESIDENT_BYTES:
+            self._resident = torch.empty(len(frames), frames.n_features, dtype=torch.float32, device=device)
+            for rows in frames.chunks():
+                self._resident[rows] = self._standardise(frames[rows].copy())
+
+    def _standardise(self, values: Array) -> Tensor:
+        return standardise(values, self.mean, self.scale).to(self.device)
+
+    def take(self, indices: Indices) -> Tensor:
+        """The frames at ``indices``."""
+        if self._resident is None:
+            return self._standardise(self.frames.take(indices))
+        return self._resident.index_select(0, torch.from_numpy(indices).to(self.device))
+
+    def apply(self, function: Callable[[Tensor], Tensor], indices: Indices) -> Tensor:
+        """``function`` of the frames at ``indices``, chunk by chunk, on the CPU."""
+        result = None
+        with torch.no_grad():
+            for rows in spans(len(indices), chunk_rows(self.n_features)):
+                values = function(self.take(indices[rows]))
+                if result is None:
+                    result = torch.empty(len(indices), values.shape[1], dtype=values.dtype)
+                result[rows] = values
+        assert result is not None
+        return result
+
+
+@dataclass(frozen=True)
+class PairSet:
+    """Weighted pairs of frames ``(start, start + offset)``."""
+
+    inputs: Inputs
+    starts: Indices
+    offset: int
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, which: Array | slice) -> "PairSet":
+        return PairSet(self.inputs, self.starts[which], self.offset, self.weights[which])
+
+    def thinned(self, most: int) -> "PairSet":
+        """At most ``most`` of the pairs, spread evenly."""
+        return self if len(self) <= most else self[np.linspace(0, len(self) - 1, most).astype(np.int64)]
+
+    def frames(self) -> Tensor:
+        """The first frames of all pairs, followed by their second frames."""
+        return self.inputs.take(np.concatenate([self.starts, self.starts + self.offset]))
+
+    @cached_property
+    def _distinct(self) -> tuple[Indices, Tensor]:
+        both = np.concatenate([self.starts, self.starts + self.offset])
+        order = np.argsort(both, kind="stable")
+        is_new = np.diff(both[order], prepend=-1) > 0
+        places = np.empty_like(order)
+        places[order] = np.cumsum(is_new) - 1
+        return both[order[is_new]], torch.from_numpy(places)
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """``function`` at both ends of each pair; a frame in two pairs is evaluated once."""
+        distinct, places = self._distinct
+        values = self.inputs.apply(function, distinct).index_select(0, places)
+        return values[: len(self)], values[len(self) :]
+
+
+def joint_moments(x: Tensor, y: Tensor, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and mean-free covariance of ``x`` and ``y`` side by side, in float64."""
+    shares = weights / weights.sum()
+    mean, second = np.zeros(2 * x.shape[1]), np.zeros((2 * x.shape[1],) * 2)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for rows in spans(len(x), 2048):
+            joint = side_by_side(x[rows], y[rows])
+            mean += joint @ shares[rows]
+            joint *= np.sqrt(shares[rows])
+            second += joint @ joint.T
+        return mean, second - np.outer(mean, mean)
+
+
+def pair_set(inputs: Inputs, pairs: Pairs, weights: Array | None, most: int, rng: np.random.Generator) -> PairSet:
+    """All pairs, or ``most`` of them from evenly spaced stretches; pairs of weight zero are left out."""
+    if len(pairs) <= most:
+        numbers = np.arange(len(pairs))
+    else:
+        # The jitter keeps a fixed stride from always hitting one place in equally long trajectories.
+        edges = np.linspace(0, len(pairs), most + 1).astype(np.int64)
+        numbers = rng.integers(edges[:-1], edges[1:])
+    starts = pairs.starts(numbers)
+    chosen = PairSet(inputs, starts, pairs.offset, np.ones(len(starts)) if weights is None else weights[starts] / weights.max())
+    return chosen if weights is None else chosen[chosen.weights > 0]
+
+
+def shuffled_batches(pool: PairSet, size: int, rng: np.random.Generator) -> Iterator[PairSet]:
+    """Endless epochs, in each of which a pair appears at most once."""
+    size = min(size, len(pool))
+    while True:
+        order = rng.permutation(len(pool))
+        for start in range(0, len(pool) - size + 1, size):
+            yield pool[order[start : start + size]]
+
+
+class ImportanceSampler:
+    """Draws pairs in proportion to ``importance`` and weights them back, so covariances stay unbiased."""
+
+    def __init__(self, pool: PairSet, importance: Array) -> None:
+        self._pool = PairSet(pool.inputs, pool.starts, pool.offset, 1 / importance)
+        self._cumulative = np.cumsum(pool.weights * importance)
+
+    def draw(self, size: int, rng: np.random.Generator) -> PairSet:
+        """One pair from each of ``size`` equally likely stretches, which mixes all trajectories."""
+        positions = (np.arange(size) + rng.random(size)) * (self._cumulative[-1] / size)
+        return self._pool[np.searchsorted(self._cumulative[:-1], positions, side="right")]
+
+    def batches(self, size: int, count: int, rng: np.random.Generator) -> Iterator[PairSet]:
+        """``count`` batches, each spread over all the data."""
+        drawn = self.draw(size * count, rng)
+        order = rng.permuted(np.arange(size * count).reshape(size, count), axis=1)
+        return (drawn[column] for column in order.T)

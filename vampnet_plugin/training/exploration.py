@@ -1,0 +1,80 @@
+"""The warm start: train a network with spare linear outputs, then turn its slowest processes into states."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+from torch import nn
+
+from vampnet_plugin.training.batches import ImportanceSampler, PairSet
+from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.scores import singular_functions
+from vampnet_plugin.training.scout import ScoutBasis
+from vampnet_plugin.training.screening import Screening
+from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
+from vampnet_plugin.training.validation import output_covariance
+from vampnet_plugin.training.warm_start import slowest_combinations, state_layer
+
+SPARE_OUTPUTS = 5
+MAX_STEPS, MIN_GAIN = 600, 0.02
+SOLVE_PAIRS, STATE_PAIRS = 60_000, 8192
+FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
+MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
+HARMLESS_LOSS = 0.01
+
+
+def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) -> ImportanceSampler:
+    """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
+    body, n_processes = lobe[:-2], trainer.n_states - 1
+    sample = trainer.train.thinned(SOLVE_PAIRS)
+    head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS)
+    explorer = nn.Sequential(body, head)
+    schedule = trainer.schedule(max_cuts=0, min_gain=MIN_GAIN)
+    schedule = replace(schedule, max_steps=min(schedule.max_steps, MAX_STEPS))
+    try:
+        # VAMP-2, not the log-determinant, whose zeal for the slowest process drowns out the search for others.
+        trainer.optimise("explore", Lobes(explorer), "VAMP2", None, schedule)
+        if screening is not None and trainer.recipe.scout:
+            teacher = _scout(trainer, explorer, sample, screening)
+            if teacher is not None:
+                lessons = trainer.sampler(teacher).draw(IMITATION_FRAMES, trainer.rng)
+                trainer.imitate(explorer, lessons, lessons.inputs.apply(teacher, lessons.starts))
+                # VAMP-1 has the steepest slope at a singular value that is still small.
+                trainer.optimise("explore", Lobes(explorer), "VAMP1", n_processes, replace(schedule, patience=4))
+    finally:
+        sampler = trainer.sampler(explorer.eval(), n_processes)
+        if screening is not None and screening.is_idle.any():
+            _drop_idle_inputs(trainer, explorer, sampler, screening)
+        lobe[-2] = state_layer(body.eval(), head, sampler.draw(STATE_PAIRS, trainer.rng), trainer.n_states)
+    return sampler
+
+
+def _scout(trainer: Trainer, explorer: nn.Sequential, sample: PairSet, screening: Screening) -> nn.Module | None:
+    """Slow coordinates from the scout's basis, if they hold a real process that ``explorer`` lacks."""
+    found = singular_functions(output_covariance(Lobes(explorer), sample), trainer.n_states - 1).values
+    if found[-1] > FOUND:
+        return None
+    basis = ScoutBasis(explorer[0], sample, screening.gains[: sample.inputs.n_features], trainer.rng).eval()
+    combinations, values = slowest_combinations(basis, sample, len(found))
+    chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
+    is_new = values > np.maximum(chance, found + MIN_LEAD)
+    if not is_new.any():
+        return None
+    teacher = nn.Sequential(basis, combinations)
+    x, y = sample.apply(teacher)
+    products = (x * y).numpy()
+    # A correlation that rests on a few outlying frames is no process.
+    is_broad = products.mean(axis=0) * np.sqrt(len(products)) > MIN_T_STATISTIC * products.std(axis=0)
+    return teacher if (is_new & is_broad).any() else None
+
+
+def _drop_idle_inputs(trainer: Trainer, explorer: nn.Module, sampler: ImportanceSampler, screening: Screening) -> None:
+    """Cut off the inputs without memory unless validation misses them: they serve only to memorise frames."""
+    lobes, monitor = Lobes(explorer), trainer.monitor(sampler, "VAMP2", trainer.n_states - 1)
+    merit, weights = monitor(lobes).merit, copy.deepcopy(explorer.state_dict())
+    for layer in explorer.modules():
+        if isinstance(layer, ConditionedLinear):
+            layer.drop(screening.is_idle.to(layer.bias.device))
+    if monitor(lobes).merit < merit - HARMLESS_LOSS:
+        explorer.load_state_dict(weights)

@@ -1,0 +1,48 @@
+"""The record of a training run."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class History:
+    """One entry per check in each list. Scores are VAMP-2 of the model's processes, whatever was optimised.
+
+    Attributes
+    ----------
+    steps : optimiser steps taken so far
+    stages : the stage that the check belongs to
+    train_scores, validation_scores : NaN where there is no validation data
+    learning_rates : the rate that led up to the check
+    best : the index of the check whose weights were kept
+    converged : False if the step limit or an interrupt ended a run that was still improving
+    overfitted : for each process that held-out data contradicts, its training and held-out correlation
+    recoveries : how often training went back to its best weights after diverging
+    """
+
+    steps: list[int] = field(default_factory=list)
+    stages: list[str] = field(default_factory=list)
+    train_scores: list[float] = field(default_factory=list)
+    validation_scores: list[float] = field(default_factory=list)
+    learning_rates: list[float] = field(default_factory=list)
+    best: int = 0
+    converged: bool = True
+    overfitted: list[list[float]] = field(default_factory=list)
+    recoveries: int = 0
+
+    @property
+    def train_score(self) -> float:
+        """The training score of the weights that were kept."""
+        return self.train_scores[self.best]
+
+    @property
+    def validation_score(self) -> float:
+        """The held-out score of the weights that were kept, before any polish."""
+        return self.validation_scores[self.best]
+
+    def record(self, step: int, stage: str, train: float, validation: float, learning_rate: float) -> None:
+        """Add a check."""
+        self.steps.append(step)
+        self.stages.append(stage)
+        self.train_scores.append(train)
+        self.validation_scores.append(validation)
+        self.learning_rates.append(learning_rate)

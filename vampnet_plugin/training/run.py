@@ -1,0 +1,104 @@
+"""One training run, from split data to trained lobes."""
+
+import copy
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from vampnet_plugin.training.batches import ImportanceSampler, Inputs, PairSet
+from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
+from vampnet_plugin.training.lobes import Lobes, constant_ratio_widths, perceptron
+from vampnet_plugin.training.screening import Screening, screen
+from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
+from vampnet_plugin.training.validation import contradicted_processes
+
+WIDTH = 32
+MAX_CUTS, MIN_GAIN = 2, 0.005
+MAX_DECAY = 20.0
+SCARCE, ABUNDANT = 50, 2000  # pairs per informative feature
+POLISH_STEPS, POLISH_RATE = 50, 0.2  # the rate is relative to the recipe's
+DIAGNOSIS_PAIRS = 50_000
+
+
+class Run:
+    """Trains lobes. If that is interrupted, ``lobes`` holds the best ones so far, or None."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+        self.lobes: Lobes | None = None
+        self._screening: Screening | None = None
+        self._pairs_per_feature = len(trainer.train) / trainer.train.inputs.n_features
+
+    def train_own(self, shared: bool, everything: PairSet | None) -> None:
+        """Train the recipe's own network. ``everything`` is the data before the split, if we made the split."""
+        trainer, recipe = self.trainer, self.trainer.recipe
+        lobe = self._new_lobe()
+        self.lobes = lobes = Lobes(lobe)
+        try:
+            sampler = explore(trainer, lobe, self._screening) if recipe.warm_start else None
+            if not shared:
+                lobes.second = copy.deepcopy(lobe) if recipe.warm_start else self._new_lobe()
+            self._refine(lobes, sampler)
+            if recipe.polish and everything is not None and self._pairs_per_feature >= ABUNDANT:
+                self._polish(lobes, everything)
+        finally:
+            for each in lobes.children():
+                for name, layer in list(each.named_children()):
+                    if isinstance(layer, ConditionedLinear):
+                        setattr(each, name, layer.folded())
+
+    def train_users(self, lobes: Lobes, raw: Inputs) -> None:
+        """Train the user's lobes on unstandardised frames. Their warm start imitates a network of our own."""
+        trainer = self.trainer
+        lesson: tuple[PairSet, Tensor] | None = None
+        if trainer.recipe.warm_start:
+            teacher = self._new_lobe()
+            pairs = explore(trainer, teacher, self._screening).draw(IMITATION_FRAMES, trainer.rng)
+            lesson = replace(pairs, inputs=raw), pairs.inputs.apply(teacher.eval(), pairs.starts)
+        trainer.train = replace(trainer.train, inputs=raw)
+        trainer.validation = trainer.validation and replace(trainer.validation, inputs=raw)
+        self.lobes = lobes
+        if lesson is not None:
+            for lobe in lobes.children():
+                trainer.imitate(lobe, *lesson)
+        self._refine(lobes, None)
+
+    def _new_lobe(self) -> nn.Sequential:
+        trainer, recipe = self.trainer, self.trainer.recipe
+        n_features, hidden = trainer.train.inputs.n_features, recipe.hidden_layers
+        if hidden is None and recipe.constant_ratio:
+            hidden = tuple(constant_ratio_widths(n_features, trainer.n_states, recipe.depth))
+        elif hidden is None:
+            hidden = (max(WIDTH, 3 * trainer.n_states),) * (recipe.depth - 1)
+        lobe = perceptron([n_features, *hidden, trainer.n_states], getattr(nn, recipe.activation), recipe.dropout)
+        if recipe.conditioning and hidden:
+            self._screening = screening = self._screening or screen(trainer.train)
+            self._pairs_per_feature = len(trainer.train) / max(1, int((~screening.is_idle[:n_features]).sum()))
+            if self._pairs_per_feature < SCARCE:
+                # Here a state that validation never visits is more likely memorised than rare.
+                trainer.recipe = replace(recipe, train_share=0.0)
+            decay = min(MAX_DECAY, recipe.weight_decay / self._pairs_per_feature)
+            n_slow = trainer.n_states + SPARE_OUTPUTS
+            first = ConditionedLinear(trainer.train, trainer.validation, screening, n_slow, hidden[0], decay)
+            lobe = nn.Sequential(copy.deepcopy(screening.products), first, *lobe[1:])
+        return lobe.to(trainer.train.inputs.device)
+
+    def _refine(self, lobes: Lobes, sampler: ImportanceSampler | None) -> None:
+        trainer = self.trainer
+        schedule = trainer.schedule(MAX_CUTS, MIN_GAIN)
+        trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
+        if trainer.validation is not None:
+            sample = trainer.train.thinned(DIAGNOSIS_PAIRS)
+            trainer.history.overfitted = contradicted_processes(lobes, sample, trainer.validation)
+
+    def _polish(self, lobes: Lobes, everything: PairSet) -> None:
+        """A timescale that rests on ten transitions is off by a tenth if one held-out frame is misassigned."""
+        trainer = replace(self.trainer, train=everything, validation=None)
+        history, recipe = trainer.history, trainer.recipe
+        outcome = history.best, history.converged
+        schedule = replace(
+            trainer.schedule(0, 0.0), learning_rate=POLISH_RATE * recipe.learning_rate, max_steps=POLISH_STEPS
+        )
+        trainer.optimise("polish", lobes, recipe.score_method, trainer.dim, schedule)
+        history.best, history.converged = outcome

@@ -1,0 +1,122 @@
+"""VAMP scores of two batches of network outputs, with closed-form gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vampnet_plugin.arrays import Array
+
+EPSILON = 1e-6  # deeptime's cut-off for the eigenvalues of a covariance matrix
+LOGDET_MARGIN = 1e-3  # bounds the log-determinant where a singular value reaches one
+
+# Each score is 1 + sum(f(sigma)); these give f and its derivative.
+_TERMS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
+    "VAMP1": lambda s: (s, np.ones_like(s)),
+    "VAMP2": lambda s: (s**2, 2 * s),
+    # With the Koopman matrix fitted on the same batch, VAMP-E's 2 sigma^2 - sigma^2 is VAMP-2.
+    "VAMPE": lambda s: (s**2, 2 * s),
+    "logdet": lambda s: (-np.log1p(-(s**2) / (1 + LOGDET_MARGIN)), 2 * s / (1 + LOGDET_MARGIN - s**2)),
+}
+SCORE_METHODS = tuple(_TERMS)
+
+
+class SingularFunctions(NamedTuple):
+    """Singular values, and the coefficients of the unit-variance left and right singular functions."""
+
+    values: Array
+    left: Array
+    right: Array
+
+
+def singular_functions(
+    covariance: Array, dim: int | None = None, ridge: float = 0.0, epsilon: float = EPSILON
+) -> SingularFunctions:
+    """Decompose a ``(2 n, 2 n)`` mean-free covariance of outputs at ``t`` and at ``t + lag``."""
+    n = len(covariance) // 2
+    variances, directions = np.linalg.eigh(np.stack([covariance[:n, :n], covariance[n:, n:]]))
+    scales = (variances > epsilon) / np.sqrt(np.maximum(variances, epsilon) + ridge)
+    whiten_0, whiten_t = directions * scales[:, None, :]
+    left, values, right = np.linalg.svd(whiten_0.T @ covariance[:n, n:] @ whiten_t)
+    return SingularFunctions(np.minimum(values[:dim], 1.0), whiten_0 @ left[:, :dim], whiten_t @ right[:dim].T)
+
+
+def score_of(singular_values: Array, method: str) -> float:
+    """The score that belongs to these singular values; the constant function adds one."""
+    return 1.0 + float(_TERMS[method](singular_values)[0].sum())
+
+
+def side_by_side(x: Tensor, y: Tensor) -> Array:
+    """Both sets of outputs as one ``(2 n, pairs)`` array, in float64 since float32 covariances inflate scores."""
+    joint = np.empty((2 * x.shape[1], len(x)))
+    joint[: x.shape[1]], joint[x.shape[1] :] = x.detach().cpu().numpy().T, y.detach().cpu().numpy().T
+    return joint
+
+
+class _Score(torch.autograd.Function):
+    """Differentiates singular values only, never singular vectors, so ties and zeros do no harm."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, ridge: float
+    ) -> Tensor:
+        centred = side_by_side(x, y)
+        with np.errstate(invalid="ignore", over="ignore"):
+            centred -= (centred @ weights)[:, None]
+            weighted = centred * weights
+            covariance = weighted @ centred.T
+        if np.isfinite(covariance).all():
+            values, left, right = singular_functions(covariance, dim, ridge, EPSILON * 1e-4 if ridge else EPSILON)
+            slopes = _TERMS[method](values)[1]
+            n = x.shape[1]
+            gradient = np.empty_like(covariance)
+            gradient[:n, :n] = -(left * (slopes * values)) @ left.T
+            gradient[n:, n:] = -(right * (slopes * values)) @ right.T
+            gradient[:n, n:] = (left * slopes) @ right.T
+            gradient[n:, :n] = gradient[:n, n:].T
+            score = score_of(values, method)
+        else:
+            gradient, score = np.full_like(covariance, np.nan), np.nan
+        ctx.factors = weighted, gradient
+        return x.new_tensor(score)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        weighted, gradient = ctx.factors
+        by_x, by_y = torch.from_numpy((gradient * upstream.item()) @ weighted).to(upstream).T.chunk(2, dim=1)
+        return by_x, by_y, None, None, None, None
+
+
+def vamp_score(
+    x: Tensor,
+    y: Tensor,
+    method: str = "VAMP2",
+    dim: int | None = None,
+    weights: Array | None = None,
+    ridge: float = 0.0,
+) -> Tensor:
+    """The differentiable VAMP score ``1 + sum(f(sigma_i))`` of outputs at ``t`` and ``t + lag``.
+
+    ``sigma`` are the singular values of ``C00^-1/2 C0t Ctt^-1/2``, from mean-free covariances.
+
+    Parameters
+    ----------
+    x, y : Tensor of shape (pairs, outputs)
+    method : {"VAMP1", "VAMP2", "VAMPE", "logdet"}
+        ``f`` is ``sigma`` for VAMP-1, ``sigma^2`` for VAMP-2 and VAMP-E, and ``-log(1 - sigma^2 / 1.001)``
+        for the log-determinant, which has the same optimum but rewards slow processes in proportion.
+    dim : int, optional
+        Use only this many singular values, not counting the constant function's.
+    weights : array of shape (pairs,), optional
+    ridge : float
+        Added to the eigenvalues of ``C00`` and ``Ctt``.
+    """
+    if method not in _TERMS:
+        raise ValueError(f"Unknown score {method!r}; choose one of {', '.join(SCORE_METHODS)}.")
+    if x.ndim != 2 or x.shape != y.shape:
+        raise ValueError(f"Expected two (pairs, outputs) tensors of one shape, got {x.shape} and {y.shape}.")
+    shares = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=np.float64)
+    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, ridge)
+    return score

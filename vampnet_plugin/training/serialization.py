@@ -1,0 +1,60 @@
+"""Lobes as plain data, so that loading one runs no code from the file."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from vampnet_plugin.training.lobes import Products, Softmax, UserLobe
+
+# The layers that can be rebuilt, with the attributes that are their constructors' arguments.
+_LAYERS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
+    "Products": (Products, ("n_products",)),
+    "StateSoftmax": (Softmax, ()),
+    "Linear": (nn.Linear, ("in_features", "out_features", "bias")),
+    "Dropout": (nn.Dropout, ("p",)),
+    "BatchNorm1d": (nn.BatchNorm1d, ("num_features", "eps", "momentum", "affine", "track_running_stats")),
+    "Softmax": (nn.Softmax, ("dim",)),
+    "ELU": (nn.ELU, ("alpha",)),
+    "GELU": (nn.GELU, ("approximate",)),
+    "LeakyReLU": (nn.LeakyReLU, ("negative_slope",)),
+    **{name: (getattr(nn, name), ()) for name in ("ReLU", "SiLU", "SELU", "Tanh", "Sigmoid", "Identity")},
+}
+_NAMES = {kind: name for name, (kind, _) in _LAYERS.items()}
+
+
+def describe(module: nn.Module) -> dict[str, Any] | None:
+    """The module's architecture as JSON data, or None if it holds code of the user's."""
+    if isinstance(module, UserLobe):
+        return {"type": "UserLobe", "add_softmax": module.add_softmax, "module": describe(module.module)}
+    if type(module) is nn.Sequential:
+        # named_children would skip an activation that is used twice.
+        layers = [[name, layer and describe(layer)] for name, layer in module._modules.items()]
+        return {"type": "Sequential", "layers": layers} if all(layer for _, layer in layers) else None
+    if type(module) not in _NAMES:
+        return None
+    name = _NAMES[type(module)]
+    arguments = {key: getattr(module, key) for key in _LAYERS[name][1]}
+    if "bias" in arguments:
+        arguments["bias"] = arguments["bias"] is not None
+    return {"type": name, "arguments": arguments}
+
+
+def needs_module(description: dict[str, Any]) -> bool:
+    """Whether only the user can supply this lobe's architecture."""
+    return description["type"] == "UserLobe" and description["module"] is None
+
+
+def rebuild(description: dict[str, Any], module: nn.Module | None = None) -> nn.Module:
+    """The described architecture, with its weights still to be assigned."""
+    if description["type"] == "UserLobe":
+        inner = module if module is not None and needs_module(description) else rebuild(description["module"])
+        return UserLobe(inner, description["add_softmax"])
+    if description["type"] == "Sequential":
+        sequence = nn.Sequential()
+        for name, layer in description["layers"]:
+            sequence.add_module(name, rebuild(layer))
+        return sequence
+    kind, keys = _LAYERS[description["type"]]
+    with torch.device("meta"):  # allocates nothing and draws no random numbers
+        return kind(**{key: description["arguments"][key] for key in keys})

@@ -1,0 +1,124 @@
+"""Turns a recipe and a split of the data into stages of the training loop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import repeat
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vampnet_plugin.training.batches import ImportanceSampler, PairSet, shuffled_batches
+from vampnet_plugin.training.history import History
+from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.loop import Loss, Schedule, run_stage
+from vampnet_plugin.training.recipes import Recipe
+from vampnet_plugin.training.scores import vamp_score
+from vampnet_plugin.training.validation import Check, Monitor
+from vampnet_plugin.training.warm_start import pair_importance
+
+CHECK_EVERY = 25
+RESAMPLE_STEPS = 150  # doubles each time, so the passes over the data stay few
+MONITOR_PAIRS = 2048
+UNIFORM_MONITOR_PAIRS = 25_000
+IMITATION_FRAMES, IMITATION_STEPS = 16_384, 250
+
+
+@dataclass
+class Trainer:
+    """What the stages of one run share."""
+
+    recipe: Recipe
+    n_states: int
+    dim: int | None
+    train: PairSet
+    validation: PairSet | None
+    rng: np.random.Generator
+    history: History
+    progress: bool | None
+
+    def schedule(self, max_cuts: int, min_gain: float) -> Schedule:
+        """The recipe's schedule; the arguments say when a run that stops by itself has converged."""
+        recipe = self.recipe
+        if recipe.epochs is None:
+            return Schedule(recipe.learning_rate, recipe.max_steps, CHECK_EVERY, recipe.patience, recipe.cut,
+                            max_cuts, min_gain, beta2=0.99)  # fmt: skip
+        epoch = max(1, len(self.train) // recipe.batch_size)
+        return Schedule(recipe.learning_rate, recipe.epochs * epoch, epoch, recipe.patience, recipe.cut, None)
+
+    def sampler(self, coordinates: nn.Module, dim: int | None = None) -> ImportanceSampler:
+        """A sampler of the training pairs that matter to the slowest ``dim`` processes in ``coordinates``."""
+        if not self.recipe.importance_sampling:
+            return ImportanceSampler(self.train, np.ones(len(self.train)))
+        was_training = coordinates.training
+        importance = pair_importance(coordinates.eval(), self.train, dim)
+        coordinates.train(was_training)
+        return ImportanceSampler(self.train, importance)
+
+    def monitor(self, sampler: ImportanceSampler, method: str, dim: int | None) -> Monitor:
+        """The judge of weights for a stage that optimises ``method``."""
+        if self.recipe.importance_sampling:
+            watched = sampler.draw(MONITOR_PAIRS, self.rng)
+        else:
+            watched = self.train.thinned(UNIFORM_MONITOR_PAIRS)
+        return Monitor(watched, self.validation, method, dim, self.dim or self.n_states - 1, self.recipe.train_share)
+
+    def optimise(
+        self,
+        stage: str,
+        lobes: Lobes,
+        method: str,
+        dim: int | None,
+        schedule: Schedule,
+        sampler: ImportanceSampler | None = None,
+    ) -> None:
+        """Maximise a score."""
+        sampler = sampler or self.sampler(lobes.first, dim)
+        if self.recipe.importance_sampling:
+            batches = self._important_batches(sampler, lobes.first, dim)
+        else:
+            batches = shuffled_batches(self.train, self.recipe.batch_size, self.rng)
+        loss, monitor = self._loss(method, dim, schedule), self.monitor(sampler, method, dim)
+        run_stage(stage, lobes, loss, batches, monitor, schedule, self.history, self.progress)
+
+    def imitate(self, student: nn.Module, pairs: PairSet, targets: Tensor) -> None:
+        """Fit ``student``'s first outputs to ``targets``, which belong to the first frames of ``pairs``."""
+        targets = targets.to(pairs.inputs.device)
+        lobes, watched = Lobes(student), np.arange(0, len(pairs), 8)
+        scores = Monitor(pairs[watched], self.validation, "VAMP2", None, self.dim or self.n_states - 1, 0.0)
+
+        def error(rows: np.ndarray) -> Tensor:
+            outputs: Tensor = student(pairs.inputs.take(pairs.starts[rows]))
+            return (outputs[:, : targets.shape[1]] - targets[rows]).square().sum(dim=1).mean()
+
+        def monitor(lobes: Lobes) -> Check:
+            check = scores(lobes)
+            with torch.no_grad():
+                return check._replace(merit=1 / (1 + error(watched).nan_to_num(torch.inf).item()))
+
+        def loss(*_: object) -> Tensor:
+            return error(self.rng.integers(len(pairs), size=self.recipe.batch_size))
+
+        schedule = replace(self.schedule(0, 0.0), max_steps=IMITATION_STEPS, check_every=2 * CHECK_EVERY)
+        run_stage("imitate", lobes, loss, repeat(pairs), monitor, schedule, self.history, self.progress)
+
+    def _important_batches(self, sampler: ImportanceSampler, lobe: nn.Module, dim: int | None) -> Iterator[PairSet]:
+        steps = RESAMPLE_STEPS
+        while True:
+            for _ in range(steps // CHECK_EVERY):
+                yield from sampler.batches(self.recipe.batch_size, CHECK_EVERY, self.rng)
+            sampler, steps = self.sampler(lobe, dim), 2 * steps
+
+    def _loss(self, method: str, dim: int | None, schedule: Schedule) -> Loss:
+        recipe = self.recipe
+
+        def loss(lobes: Lobes, batch: PairSet, step: int) -> Tensor:
+            current = "VAMP1" if step < recipe.vamp1_fraction * schedule.max_steps else method
+            x, y = lobes(batch.frames())
+            value = -vamp_score(x, y, current, dim, batch.weights, recipe.ridge)
+            for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
+                squares = [layer.weight.square().sum() for layer in lobe.modules() if isinstance(layer, nn.Linear)]
+                value = value + recipe.l2_hidden * sum(squares[:-1]) + recipe.l2_output * sum(squares[-1:])
+            return value
+
+        return loss

@@ -1,0 +1,80 @@
+"""Judging weights on held-out pairs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.training.batches import PairSet, joint_moments
+from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.scores import score_of, singular_functions
+
+MAX_SHORTFALL = 0.1
+MIN_COVERAGE = 0.3
+
+
+class Check(NamedTuple):
+    """VAMP-2 scores, and the merit by which weights are kept."""
+
+    train: float
+    validation: float
+    merit: float
+
+
+def output_covariance(lobes: Lobes, pairs: PairSet) -> Array:
+    """The joint covariance of the outputs at both ends of ``pairs``."""
+    lobes.eval()
+    if lobes.second is None:
+        x, y = pairs.apply(lobes.first)
+    else:
+        x = pairs.inputs.apply(lobes.first, pairs.starts)
+        y = pairs.inputs.apply(lobes.second, pairs.starts + pairs.offset)
+    return joint_moments(x, y, pairs.weights)[1]
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Scores weights on fixed training and validation pairs.
+
+    The merit comes from validation covariances mixed with a small ``train_share`` of the training ones. A
+    state that the validation pairs never visit is then judged on the training pairs, rather than looking lost.
+    """
+
+    train: PairSet
+    validation: PairSet | None
+    method: str
+    dim: int | None
+    reported_dim: int | None
+    train_share: float
+
+    def __call__(self, lobes: Lobes) -> Check:
+        train = output_covariance(lobes, self.train)
+        held = train if self.validation is None else output_covariance(lobes, self.validation)
+        if not np.isfinite(train + held).all():
+            return Check(np.nan, np.nan, -np.inf)
+        mixed = self.train_share * train + (1 - self.train_share) * held
+        return Check(
+            _score(train, "VAMP2", self.reported_dim),
+            np.nan if self.validation is None else _score(held, "VAMP2", self.reported_dim),
+            _score(mixed, self.method, self.dim),
+        )
+
+
+def _score(covariance: Array, method: str, dim: int | None) -> float:
+    return score_of(singular_functions(covariance, dim).values, method)
+
+
+def contradicted_processes(lobes: Lobes, train: PairSet, validation: PairSet) -> list[list[float]]:
+    """The training and held-out correlations of the singular functions that fail on held-out pairs."""
+    fitted, held = output_covariance(lobes, train), output_covariance(lobes, validation)
+    if not np.isfinite(fitted + held).all():
+        return []
+    values, left, right = singular_functions(fitted)
+    n = len(values)
+    variances = np.sqrt(np.abs(np.diag(left.T @ held[:n, :n] @ left) * np.diag(right.T @ held[n:, n:] @ right)))
+    correlations = np.diag(left.T @ held[:n, n:] @ right) / np.maximum(variances, 1e-12)
+    allowed = MAX_SHORTFALL + 3 * np.sqrt(validation.offset / len(validation))
+    # Where a function hardly varies, the held-out pairs never visit its state and are no evidence against it.
+    failed = (variances > MIN_COVERAGE) & (values - correlations > allowed)
+    return np.column_stack([values, correlations])[failed].tolist()  # type: ignore[no-any-return]

@@ -1,0 +1,94 @@
+"""From slow coordinates to states, and to the pairs that matter most for them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import polar, qr
+from torch import Tensor, nn
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.frames import spans
+from vampnet_plugin.training.batches import PairSet, joint_moments
+from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
+
+SHARPNESS = 6.0  # the lead of a state's logit over the others at that state's centre
+ROTATIONS = 20
+RIDGE = 1e-6
+BASIS_RIDGE = 1e-3
+
+
+def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
+    """How much each pair matters to the score of ``coordinates``.
+
+    Equal thirds go to all pairs alike, to rare states (large singular functions) and to transitions (large
+    prediction errors). A slow timescale rests on the few pairs of the last kind, which uniform batches miss.
+    """
+    x, y = pairs.apply(coordinates)
+    mean, covariance = joint_moments(x, y, pairs.weights)
+    if not np.isfinite(covariance).all():
+        return np.ones(len(pairs))
+    values, left, right = (torch.from_numpy(a).float() for a in singular_functions(covariance, dim, RIDGE))
+    mean_0, mean_t = torch.from_numpy(mean).float().chunk(2)
+    x, y = x.sub_(mean_0) @ left, y.sub_(mean_t) @ right
+    surprise = (y - x * values).square_() @ (1 / (1 + LOGDET_MARGIN - values**2))
+    rarity = x.square_().add_(y.square_()) @ values
+    importance = np.ones(len(pairs))
+    for term in (surprise.numpy(), rarity.numpy()):
+        importance += term / max(np.average(term, weights=pairs.weights), 1e-12)
+    return importance
+
+
+def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int) -> tuple[nn.Linear, Array]:
+    """The last layer that gives the slowest linear combinations of ``basis``, and their singular values.
+
+    A process too faint for a batch's gradient still stands out in the covariances of all the pairs.
+    """
+    roots = np.sqrt(pairs.weights / pairs.weights.sum()).astype(np.float32)
+    centre = np.tile(pairs.thinned(256).apply(basis)[0].mean(0).numpy(), 2)
+    mean, second = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
+    for rows in spans(len(pairs), 2048):
+        joint = torch.cat(pairs[rows].apply(basis), dim=1).numpy()
+        joint -= centre
+        joint *= roots[rows, None]
+        mean += roots[rows] @ joint
+        second += joint.T @ joint
+    values, left, _ = singular_functions(second - np.outer(mean, mean), n_outputs, BASIS_RIDGE, BASIS_RIDGE / 10)
+    return _linear(left.T, -(mean + centre)[: len(left)] @ left).to(pairs.inputs.device), values
+
+
+def _linear(weight: Array, bias: Array) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], len(bias))
+    layer.load_state_dict({"weight": torch.from_numpy(weight), "bias": torch.from_numpy(bias)})
+    return layer
+
+
+def _state_labels(coordinates: Array, weights: Array) -> Array:
+    """Label frames by rotating ``(1, coordinates)`` onto the axes, as in Yu and Shi's spectral clustering.
+
+    Distinct metastable states point in orthogonal directions, however rare they are. Unlike PCCA+ this
+    needs neither detailed balance nor connected counts.
+    """
+    n_states = coordinates.shape[1]
+    directions = coordinates / np.linalg.norm(coordinates, axis=1, keepdims=True)
+    rotation = polar(directions[qr(directions.T, mode="r", pivoting=True)[1][:n_states]].T)[0]
+    for _ in range(ROTATIONS):
+        members = np.eye(n_states)[(directions @ rotation).argmax(axis=1)] * weights[:, None]
+        rotation = polar(coordinates.T @ members / np.sqrt(members.sum(axis=0) + 1e-12))[0]
+    return np.asarray((directions @ rotation).argmax(axis=1))
+
+
+def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int) -> nn.Linear:
+    """A last layer for ``body`` whose logits are the states of the slowest processes among ``head``'s outputs."""
+    x, y = pairs.apply(nn.Sequential(body, head))
+    mean, covariance = joint_moments(x, y, pairs.weights)
+    mean = mean[: x.shape[1]]
+    left = singular_functions(covariance, n_states - 1, RIDGE).left
+    coordinates = np.column_stack([np.ones(len(x)), (x.numpy() - mean) @ left])
+    weights = pairs.weights / pairs.weights.sum()
+    indicators = np.eye(n_states)[_state_labels(coordinates, weights)]
+    # The coordinates are orthonormal, so this is the least-squares fit of the indicators.
+    fit = SHARPNESS * (coordinates.T * weights) @ indicators
+    matrix, shift = (left @ fit[1:]).T, fit[0] - mean @ left @ fit[1:]
+    weight, bias = head.weight.detach().cpu().numpy(), head.bias.detach().cpu().numpy()
+    return _linear(matrix @ weight, matrix @ bias + shift).to(pairs.inputs.device)
