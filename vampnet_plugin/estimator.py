@@ -232,3 +232,10 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         defaults = VAMPNet(0, 0).get_params()
         changed = (f"{name}={value!r}" for name, value in self.get_params().items() if value is not defaults[name])
         return f"VAMPNet({', '.join(changed)})"
+
+
+def variant(estimator: VAMPNet | None, **changes: Any) -> VAMPNet:
+    """An unfitted estimator with some settings changed; None stands for the defaults."""
+    if estimator is not None and not isinstance(estimator, VAMPNet):
+        raise TypeError(f"estimator must be a VAMPNet, got {type(estimator).__name__}.")
+    return VAMPNet(**({} if estimator is None else estimator.get_params()) | changes)

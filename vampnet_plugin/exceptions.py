@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
@@ -39,3 +40,10 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def as_list(values: object, name: str) -> list[Any]:
+    """``values`` as a list with at least one entry, or an error that names the argument."""
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):
+        raise TypeError(f"{name} must be a list with at least one entry, got {values!r}.")
+    return items

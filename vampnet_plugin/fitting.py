@@ -1,5 +1,6 @@
 """One fit, from checked data to a model and its warnings."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,13 +20,14 @@ from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.training.batches import Inputs, PairSet, pair_set
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes, UserLobe
-from vampnet_plugin.training.network import Network, seeded
+from vampnet_plugin.training.network import Network, one_thread, seeded, serial_numpy
 from vampnet_plugin.training.recipes import Recipe
 from vampnet_plugin.training.run import Run
 from vampnet_plugin.training.splits import split_blocks, split_shuffled
 from vampnet_plugin.training.trainer import Trainer
 
-POOL_PAIRS, VALIDATION_PAIRS = 400_000, 25_000
+POOL_PAIRS, VALIDATION_PAIRS = 400_000, 12_000
+NARROW_FEATURES = 128
 MIN_PAIRS, MIN_PAIRS_PER_STATE = 20, 5
 KEPT_MEMBERSHIP_BYTES = 64 * 2**20  # plus a quarter of the input; beyond that they are computed again
 
@@ -81,7 +83,7 @@ class Fit:
         """Train the lobes."""
         plan, problem = self.plan, self.problem
         rng = np.random.default_rng(plan.seed)
-        with seeded(int(rng.integers(2**62)), plan.device):
+        with self._threads(), seeded(int(rng.integers(2**62)), plan.device):
             frames = Frames([*problem.data, *(problem.validation or [])])
             inputs = Inputs(frames, *problem.standardisation, plan.device)
             everything = pair_set(inputs, problem.data.pairs(problem.lagtime), problem.weights, POOL_PAIRS, rng)
@@ -97,6 +99,11 @@ class Fit:
                 sample = raw.take(train.thinned(64).starts)
                 self._run.train_users(Lobes(*(UserLobe.fitting(m, sample, plan.n_states) for m in plan.modules)), raw)
         self._is_finished = True
+
+    def _threads(self) -> AbstractContextManager[None]:
+        """A small network's operations are too short to share between threads, which only slow it down."""
+        is_small = self.problem.data.n_features <= NARROW_FEATURES and not (self.plan.modules or self.plan.recipe.hidden_layers)
+        return one_thread() if is_small else nullcontext()
 
     def _split(self, everything: PairSet, rng: np.random.Generator) -> tuple[PairSet, PairSet | None]:
         problem, recipe = self.problem, self.plan.recipe
@@ -123,7 +130,7 @@ class Fit:
         network = Network(self._run.lobes.eval(), *self._standardisation, np.arange(plan.n_states))
         warnings = self._training_findings(self._run.trainer.validation is not None)
         self._run = None  # frees the standardised frames
-        with seeded(0, plan.device):
+        with self._threads(), serial_numpy():
             kinetics = self._kinetics(network)
             order = np.argsort(-kinetics.koopman().stationary_distribution, kind="stable")
             network = replace(network, order=order)
@@ -163,3 +170,17 @@ class Fit:
         if not has_validation and self.plan.recipe.validation_fraction:
             findings.append("There is too little data to hold any out, so overfitting would go unnoticed. Use more data.")
         return findings
+
+
+def fit_model(plan: Plan, problem: Problem) -> VAMPNetModel:
+    """One fit that keeps its warnings in the model instead of raising them."""
+    fit = Fit(plan, problem)
+    fit.train()
+    model = fit.model()
+    assert model is not None
+    return model
+
+
+def run_seed(seed: int, index: int) -> int:
+    """The seed of one of many runs; it does not depend on how many there are."""
+    return int(np.random.SeedSequence(seed, spawn_key=(index,)).generate_state(1)[0] >> 1)

@@ -7,7 +7,7 @@ from vampnet_plugin.data.checks import check_finite
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.network import Network, serial_numpy
 
 
 class LazyMemberships:
@@ -40,4 +40,5 @@ class LazyMemberships:
 
     def compute(self) -> Array:
         """All of them."""
-        return self[0 : len(self)]
+        with serial_numpy():
+            return self[0 : len(self)]

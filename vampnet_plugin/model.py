@@ -279,14 +279,14 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     def table(self) -> TextTable:
         """Populations, timescales and warnings."""
-        title = f"VAMPnet: {self.n_states} states, {self.n_features} features, lag {format_time(self.lagtime, self.timestep_ps)}"
-        times = [format_time(time, self.timestep_ps) for time in self.timescales()]
+        lag = format_time(self.lagtime, self.timestep_ps)
         rows = [
-            ["population", *(f"{population:.1%}" for population in self.stationary_distribution)],
-            ["timescale", "", *times],
+            [f"timescale {index + 1}", format_time(time, self.timestep_ps), f"{count:,} events"]
+            for index, (time, count) in enumerate(zip(self.timescales(), self.events.counts, strict=True))
         ]
-        notes = [f"Warning: {warning}" for warning in self.warnings]
-        return TextTable(title, ["state or process", *map(str, range(self.n_states))], rows, notes)
+        rows += [[f"state {index}", f"{share:.1%}", ""] for index, share in enumerate(self.stationary_distribution)]
+        title = f"VAMPnet: {self.n_states} states, {self.n_features} feature(s), lag {lag}"
+        return TextTable(title, ["", "estimate", "rests on"], rows, [f"Warning: {text}" for text in self.warnings])
 
 
 def load_model(

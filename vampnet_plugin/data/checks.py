@@ -41,7 +41,7 @@ def check_all_finite(data: Trajectories) -> None:
         check_finite(frames[rows], rows.start, data)
 
 
-def survey(data: Trajectories) -> Standardisation:
+def survey(data: Trajectories, quiet: bool = False) -> Standardisation:
     """One pass over the data that refuses what is not finite or all constant, and warns of the doubtful."""
     frames = Frames(data)
     origin = frames[0:1].astype(np.float64)  # sums about a typical value do not cancel
@@ -58,10 +58,10 @@ def survey(data: Trajectories) -> Standardisation:
     if is_constant.all():
         raise ValueError("All features are constant, so there are no dynamics to learn. Check the input.")
     names = data.feature_names
-    if is_constant.any():
+    if is_constant.any() and not quiet:
         constant = [names[index] for index in np.flatnonzero(is_constant)]
         warn(f"Passing over {len(constant):,} constant feature(s): {listing(constant)}.")
-    if data.provenance.featurizer is None or data.provenance.featurizer.has_function:
+    if not quiet and (data.provenance.featurizer is None or data.provenance.featurizer.has_function):
         _warn_of_angles(frames, data)
     variance = np.maximum(squares / len(frames) - (total / len(frames)) ** 2, 1e-300)
     return Standardisation(origin[0] + total / len(frames), np.where(is_constant, 0, variance**-0.5))

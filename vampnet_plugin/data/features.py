@@ -17,6 +17,7 @@ from vampnet_plugin.data.feature_kinds import KINDS, Block, align, compute
 FeatureFunction = Callable[[md.Trajectory], Any]
 Features = str | FeatureFunction | Sequence[str | FeatureFunction]
 _CHUNK_VALUES = 4_000_000
+_ALIGNED_WITHIN = 5e-3  # radians and nanometres; coordinates are stored to about a picometre
 _INDEX_ARRAYS = ("atoms", "starts", "pairs")
 
 
@@ -125,7 +126,7 @@ class Featurizer:
         # An aligned frame is centred, and exerts no torque on the reference.
         torques = np.cross(self.reference[:, None], np.eye(3)).reshape(-1, 3) / np.square(self.reference).sum()
         centres = np.tile(np.eye(3), (len(self.reference), 1)) / len(self.reference)
-        if np.abs(values[:, columns] @ np.hstack([torques, centres]).astype(values.dtype)).max(initial=0) < 1e-3:
+        if np.abs(values[:, columns] @ np.hstack([torques, centres]).astype(values.dtype)).max(initial=0) < _ALIGNED_WITHIN:
             return values
         values = values.copy()
         values[:, columns] = align(values[:, columns].reshape(len(values), -1, 3), self.reference).reshape(len(values), -1)

@@ -12,7 +12,7 @@ from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag, lag_in_frames
-from vampnet_plugin.exceptions import warn, whole_number
+from vampnet_plugin.exceptions import as_list, warn, whole_number
 from vampnet_plugin.kinetics import bootstrap as resampling
 from vampnet_plugin.kinetics import diagnostics
 from vampnet_plugin.kinetics.bootstrap import Bootstrap
@@ -88,7 +88,7 @@ class Kinetics:
         length = None if block_length is None else self._frames(block_length)
         samples = whole_number("n_samples", n_samples, 2)
         result: Bootstrap = self._resampled([self._frames(lagtime)], samples, seed, block_length=length)[0]
-        result.events = self.events(result.prior)
+        result.events, result.timestep_ps = self.events(result.prior), self.data.timestep_ps
         for finding in diagnostics.event_findings(result.prior, result.events):
             warn(finding)
         return result
@@ -104,11 +104,15 @@ class Kinetics:
         if lagtimes is None:
             longest = max(self.lagtime, min(20 * self.lagtime, self._longest_lag()))
             lagtimes = [self.lagtime, *np.geomspace(max(1, self.lagtime // 5), longest, 8).round().astype(int)]
-        lags = sorted({self._frames(lag) for lag in _as_list(lagtimes, "lagtimes")})
-        return implied_timescales(self._resampled(lags, n_samples, seed))
+        lags = sorted({self._frames(lag) for lag in as_list(lagtimes, "lagtimes")})
+        result = implied_timescales(self._resampled(lags, n_samples, seed))
+        result.timestep_ps = self.data.timestep_ps
+        return result
 
     def default_multiples(self) -> list[int]:
         """The multiples of the lag, up to five, that the trajectories are long enough for."""
+        if self.data.paired or 2 * self.lagtime >= max(self.data.lengths):
+            return [1]
         return [m for m in DEFAULT_MULTIPLES if m <= 2 or m * self.lagtime <= self._longest_lag()]
 
     def ck_test(
@@ -121,17 +125,21 @@ class Kinetics:
     ) -> CKTest:
         """Whether the model at one lag predicts the data at multiples of it."""
         base = self._frames(lagtime)
-        wanted = self.default_multiples() if multiples is None else _as_list(multiples, "multiples")
+        wanted = self.default_multiples() if multiples is None else as_list(multiples, "multiples")
         factors = sorted({whole_number("Each multiple", multiple) for multiple in wanted})
         if factors == [1]:
-            raise ValueError("The test needs a multiple above 1: at its own lag a model agrees with itself.")
+            raise ValueError("The test needs a multiple above 1, and trajectories longer than that many lags.")
         models = self._resampled([base * factor for factor in sorted({1, *factors})], n_samples, seed)
-        return run_test(models[0], models[-len(factors) :], tolerance)
+        result = run_test(models[0], models[-len(factors) :], tolerance)
+        result.timestep_ps = self.data.timestep_ps
+        return result
 
     def to_msm(self, lagtime: Lag | None = None, reversible: bool = True) -> KoopmanMSM:
         """A deeptime Markov state model over the same states."""
         moments = self.moments(self._frames(lagtime), with_third=True).combine()
-        return to_msm(moments, estimate(moments, self.reversible), reversible)
+        msm = to_msm(moments, estimate(moments, self.reversible), reversible)
+        msm.timestep_ps = self.data.timestep_ps
+        return msm
 
     def findings(self, model: KoopmanModel, events: Events) -> list[str]:
         """What is doubtful about ``model``, the Koopman model of this data."""
@@ -170,9 +178,3 @@ class Kinetics:
             warn(f"Negative weights of {negative:.0%} in all were set to zero: the data is too far from equilibrium.")
         weights = np.maximum(weights, 0)
         return Frames(self.data).split(weights / weights.sum())
-
-
-def _as_list(values: Any, name: str) -> list[Any]:
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):
-        raise TypeError(f"{name} must be a list with at least one entry, got {values!r}.")
-    return items

@@ -9,6 +9,8 @@ from scipy.special import stdtrit
 
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.data.units import format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
@@ -58,7 +60,7 @@ def block_weights(n_blocks: int, n_samples: int, seed: int | None) -> Array:
     return np.random.default_rng(seed).gamma(concentration, size=(n_samples, n_blocks))
 
 
-class Bootstrap(BayesianModel):  # type: ignore[misc]
+class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
     """A Koopman model and its resampled versions. Their spread is the sampling error, with the network fixed.
 
     Attributes
@@ -69,10 +71,11 @@ class Bootstrap(BayesianModel):  # type: ignore[misc]
     events : how often each process was seen, or None
     """
 
-    def __init__(
-        self, prior: KoopmanModel, samples: Sequence[KoopmanModel], n_blocks: int, events: Events | None = None
-    ) -> None:
-        self._prior, self._samples, self.n_blocks, self.events = prior, list(samples), n_blocks, events
+    events: Events | None = None
+    timestep_ps: float | None = None
+
+    def __init__(self, prior: KoopmanModel, samples: Sequence[KoopmanModel], n_blocks: int) -> None:
+        self._prior, self._samples, self.n_blocks = prior, list(samples), n_blocks
         self.block_length = prior.moments.n_pairs / n_blocks
 
     @classmethod
@@ -108,9 +111,13 @@ class Bootstrap(BayesianModel):  # type: ignore[misc]
             raise ValueError(f"Choose 'timescales', 'stationary_distribution' or 'koopman_matrix', not {quantity!r}.")
         return interval(self.evaluate_samples(quantity), confidence)
 
-    def __repr__(self) -> str:
-        rows = zip(self.prior.timescales(), *self.interval(), strict=True)
-        counts = [f", {count} events" for count in self.events.counts] if self.events else [""] * self.prior.n_states
-        lines = [f"  {t:.4g} ({low:.4g} to {high:.4g}){n}" for (t, low, high), n in zip(rows, counts, strict=False)]
-        title = f"Timescales in frames with 95 % sampling error ({len(self.samples)} samples of {self.n_blocks} blocks):"
-        return "\n".join([title, *lines])
+    def table(self) -> TextTable:
+        """The timescales and populations with their intervals."""
+        rows = []
+        for index, times in enumerate(zip(self.prior.timescales(), *self.interval(), strict=True)):
+            time, low, high = (format_time(frames, self.timestep_ps) for frames in times)
+            rows.append([f"timescale {index + 1}", time, f"{low} to {high}", str(self.events.counts[index]) if self.events else ""])
+        shares = zip(self.prior.stationary_distribution, *self.interval("stationary_distribution"), strict=True)
+        rows += [[f"state {i}", f"{share:.1%}", f"{low:.1%} to {high:.1%}", ""] for i, (share, low, high) in enumerate(shares)]
+        title = f"Bootstrap: {len(self.samples)} samples of {self.n_blocks} blocks"
+        return TextTable(title, ["", "estimate", "95 % sampling error", "events"], rows)

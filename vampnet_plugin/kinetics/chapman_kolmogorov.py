@@ -8,6 +8,7 @@ from deeptime.base import Observable
 from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.units import format_time
 from vampnet_plugin.kinetics.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.koopman import KoopmanModel
 
@@ -40,6 +41,8 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
     excess : each deviation over what is allowed, shaped ``(lags, states, states)``; above one fails
     spread : what the samples vary by: "sampling error" or "run-to-run spread"
     """
+
+    timestep_ps: float | None = None
 
     def __init__(
         self,
@@ -77,11 +80,12 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         if self.excess is None:
             return "The Chapman-Kolmogorov test has no verdict without sampling errors."
         if self.passed:
-            return f"The Chapman-Kolmogorov test passed up to a lag of {self.lagtimes[-1]} frames."
+            return f"The Chapman-Kolmogorov test passed up to a lag of {format_time(self.lagtimes[-1], self.timestep_ps)}."
         lag, i, j = np.unravel_index(self.excess.argmax(), self.excess.shape)
         return (
-            f"The Chapman-Kolmogorov test failed: from state {i} to {j} in {self.lagtimes[lag]} frames the model "
-            f"predicts {self.predictions[lag, i, j]:.3g} and the data gives {self.estimates[lag, i, j]:.3g}. "
+            f"The Chapman-Kolmogorov test failed: from state {i} to {j} in "
+            f"{format_time(self.lagtimes[lag], self.timestep_ps)} the model predicts {self.predictions[lag, i, j]:.3g} "
+            f"and the data gives {self.estimates[lag, i, j]:.3g}. "
             "Use a longer lag, or features that separate the states better."
         )
 

@@ -24,6 +24,8 @@ class KoopmanMSM(MarkovStateModel):  # type: ignore[misc]
     timescale_shifts : ``timescales() / koopman_timescales - 1``
     """
 
+    timestep_ps: float | None = None
+
     def __init__(
         self,
         transition_matrix: Array,

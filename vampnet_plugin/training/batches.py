@@ -11,6 +11,7 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.training.lobes import Products
 from vampnet_plugin.training.scores import side_by_side
 
 RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
@@ -27,16 +28,22 @@ class Inputs:
 
     def __init__(self, frames: Frames, mean: Array, scale: Array, device: torch.device) -> None:
         self.frames, self.device = frames, device
-        self.n_features = frames.n_features
         self.mean, self.scale = mean, scale
+        self.append(Products(0))
+
+    def append(self, products: Products) -> None:
+        """From now on, give ``products`` after the features; they are then computed once, not in each step."""
+        self.products = products.to(self.device)
+        self.n_features = self.frames.n_features + products.n_products
         self._resident: Tensor | None = None
-        if 4 * len(frames) * frames.n_features <= RESIDENT_BYTES:
-            self._resident = torch.empty(len(frames), frames.n_features, dtype=torch.float32, device=device)
-            for rows in frames.chunks():
-                self._resident[rows] = self._standardise(frames[rows].copy())
+        if 4 * len(self.frames) * self.n_features <= RESIDENT_BYTES:
+            self._resident = torch.empty(len(self.frames), self.n_features, dtype=torch.float32, device=self.device)
+            for rows in self.frames.chunks():
+                self._resident[rows] = self._standardise(self.frames[rows].copy())
 
     def _standardise(self, values: Array) -> Tensor:
-        return standardise(values, self.mean, self.scale).to(self.device)
+        inputs: Tensor = self.products(standardise(values, self.mean, self.scale).to(self.device))
+        return inputs
 
     def take(self, indices: Indices) -> Tensor:
         """The frames at ``indices``."""
@@ -74,7 +81,16 @@ class PairSet:
 
     def thinned(self, most: int) -> "PairSet":
         """At most ``most`` of the pairs, spread evenly."""
-        return self if len(self) <= most else self[np.linspace(0, len(self) - 1, most).astype(np.int64)]
+        if len(self) <= most:
+            return self
+        # Chains t, t + offset, t + 2 offset, ... need only one frame per pair.
+        chained = self[self.starts % self.offset < max(1, most * self.offset // len(self))]
+        pairs = chained if len(chained) > most // 2 else self
+        if len(pairs) <= most:
+            return pairs
+        run = 1 + min(7, most // 2000)
+        firsts = np.linspace(0, len(pairs) - run, most // run).astype(np.int64)
+        return pairs[(firsts[:, None] + np.arange(run)).ravel()]
 
     def frames(self) -> Tensor:
         """The first frames of all pairs, followed by their second frames."""

@@ -4,19 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.training.batches import PairSet
-from vampnet_plugin.training.lobes import Products
-from vampnet_plugin.training.screening import MAX_COLUMNS, Screening, chunks, sample_of, strongest
+from vampnet_plugin.training.screening import MAX_COLUMNS, chunks, sample_of, strongest
 
 TOTAL_VARIANCE = 16.0
 WHITENING_RIDGE = 0.1
 RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
-def _covariances(pairs: PairSet, columns: Tensor, products: Products) -> tuple[Tensor, Tensor]:
+def _covariances(pairs: PairSet, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The instantaneous and the lagged covariance of ``columns``."""
     instant, lagged = torch.zeros(2, len(columns), len(columns), dtype=torch.float64)
     mean = torch.zeros(len(columns), dtype=torch.float64)
-    for x, y in chunks(pairs, columns, products):
+    for x, y in chunks(pairs, columns):
         instant += x.T @ x
         lagged += x.T @ y
         mean += x.sum(0)
@@ -31,9 +30,9 @@ def _leading_directions(lagged: Tensor, n_directions: int) -> Tensor:
     return torch.svd_lowrank(lagged, q=2 * n_directions, niter=4)[0][:, :n_directions]
 
 
-def _held_out_correlations(candidates: Tensor, pairs: PairSet, columns: Tensor, products: Products) -> Tensor:
+def _held_out_correlations(candidates: Tensor, pairs: PairSet, columns: Tensor) -> Tensor:
     """For ``(ridges, columns, directions)`` candidates, each set's singular values on ``pairs``."""
-    ends = [torch.stack([x @ candidates, y @ candidates]) for x, y in chunks(pairs, columns, products)]
+    ends = [torch.stack([x @ candidates, y @ candidates]) for x, y in chunks(pairs, columns)]
     projected = torch.cat(ends, dim=2).double()
     x, y = torch.linalg.qr(projected - projected.mean(dim=2, keepdim=True)).Q
     return torch.linalg.svdvals(x.mT @ y)  # type: ignore[no-any-return]
@@ -53,13 +52,12 @@ class ConditionedLinear(nn.Module):
     _frozen: Tensor | None = None
 
     def __init__(
-        self, train: PairSet, validation: PairSet | None, screening: Screening, n_slow: int, width: int, decay: float
+        self, train: PairSet, validation: PairSet | None, gains: Tensor, n_slow: int, width: int, decay: float
     ) -> None:
         super().__init__()
-        products, gains, _ = screening
         self.decay_rate = decay
         columns = strongest(gains, MAX_COLUMNS)
-        instant, lagged = _covariances(sample_of(train, 50_000), columns, products)
+        instant, lagged = _covariances(sample_of(train, 50_000), columns)
         scale = gains[columns].double()
         variances, axes = torch.linalg.eigh(instant * torch.outer(scale, scale))
         variances, axes = variances.clamp(min=0).float(), axes.float()
@@ -72,7 +70,7 @@ class ConditionedLinear(nn.Module):
             directions = shrink * _leading_directions(shrink * lagged * shrink.T, n_slow)
             candidates.append(gained_axes @ directions / (variances @ directions**2).clamp(min=1e-4).sqrt())
         held = (train if validation is None else validation).thinned(5000)
-        merits = _held_out_correlations(torch.stack(candidates), held, columns, products).square().sum(dim=1)
+        merits = _held_out_correlations(torch.stack(candidates), held, columns).square().sum(dim=1)
         slow = torch.zeros(len(gains), candidates[0].shape[1])
         slow[columns] = candidates[int(merits.argmax())]
 

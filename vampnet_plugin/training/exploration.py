@@ -18,7 +18,9 @@ from vampnet_plugin.training.warm_start import slowest_combinations, state_layer
 
 SPARE_OUTPUTS = 5
 MAX_STEPS, MIN_GAIN = 600, 0.02
-SOLVE_PAIRS, STATE_PAIRS = 60_000, 8192
+EXPLORE_PAIRS, SOLVE_PAIRS, STATE_PAIRS = 100_000, 60_000, 8192
+HEAD_RIDGE, SCOUT_RIDGE = 1e-2, 1e-3  # a head with huge weights would magnify each later step
+EXPLORE_RATE = 2.0  # relative to the recipe's learning rate
 FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
 MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
 HARMLESS_LOSS = 0.01
@@ -28,13 +30,13 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
     """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
     body, n_processes = lobe[:-2], trainer.n_states - 1
     sample = trainer.train.thinned(SOLVE_PAIRS)
-    head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS)
+    head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS, HEAD_RIDGE)
     explorer = nn.Sequential(body, head)
     schedule = trainer.schedule(max_cuts=0, min_gain=MIN_GAIN)
-    schedule = replace(schedule, max_steps=min(schedule.max_steps, MAX_STEPS))
+    schedule = replace(schedule, max_steps=min(schedule.max_steps, MAX_STEPS), learning_rate=EXPLORE_RATE * schedule.learning_rate)
     try:
         # VAMP-2, not the log-determinant, whose zeal for the slowest process drowns out the search for others.
-        trainer.optimise("explore", Lobes(explorer), "VAMP2", None, schedule)
+        replace(trainer, train=trainer.train.thinned(EXPLORE_PAIRS)).optimise("explore", Lobes(explorer), "VAMP2", None, schedule)
         if screening is not None and trainer.recipe.scout:
             teacher = _scout(trainer, explorer, sample, screening)
             if teacher is not None:
@@ -55,8 +57,8 @@ def _scout(trainer: Trainer, explorer: nn.Sequential, sample: PairSet, screening
     found = singular_functions(output_covariance(Lobes(explorer), sample), trainer.n_states - 1).values
     if found[-1] > FOUND:
         return None
-    basis = ScoutBasis(explorer[0], sample, screening.gains[: sample.inputs.n_features], trainer.rng).eval()
-    combinations, values = slowest_combinations(basis, sample, len(found))
+    basis = ScoutBasis(explorer[0], sample, screening.gains[: sample.inputs.frames.n_features], trainer.rng).eval()
+    combinations, values = slowest_combinations(basis, sample, len(found), SCOUT_RIDGE)
     chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
     is_new = values > np.maximum(chance, found + MIN_LEAD)
     if not is_new.any():

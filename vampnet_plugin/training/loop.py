@@ -35,6 +35,7 @@ class Schedule:
     max_cuts: int | None
     min_gain: float = 0.0
     beta2: float = 0.999
+    warm_up: int = 1  # steps over which the rate rises, so that Adam's first jolts spare a good start
 
 
 class Adam:
@@ -116,7 +117,7 @@ def run_stage(
                     lobes.load_state_dict(best)
                     optimizer.reset()
                     rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
-                diverged = not optimizer.step(loss(lobes, next(batches), step), rate)
+                diverged = not optimizer.step(loss(lobes, next(batches), step), rate * min(1, (step + 1) / schedule.warm_up))
                 step += 1
             bar.update(step - bar.n)
     finally:

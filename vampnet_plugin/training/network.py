@@ -27,13 +27,19 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
+def serial_numpy() -> Iterator[None]:
+    """Give numpy one thread inside the block: its idle threads would spin against torch's."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch inside the block, and put the global random state back afterwards."""
     on_cpu = device.type == "cpu"
     with _TORCH_STATE, torch.random.fork_rng([] if on_cpu else None, device_type="cuda" if on_cpu else device.type):
         (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)
-        # numpy gets one thread, as its idle threads would spin against torch's.
-        with torch.enable_grad(), _thread_pools().limit(limits=1, user_api="blas"):
+        with torch.enable_grad(), serial_numpy():
             yield
 
 
@@ -44,7 +50,7 @@ def one_thread() -> Iterator[None]:
         before = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with serial_numpy():
                 yield
         finally:
             torch.set_num_threads(before)

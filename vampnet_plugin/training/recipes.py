@@ -23,7 +23,7 @@ class Recipe:
     l2_hidden, l2_output : factors of the squared weights in the loss
     score_method : the objective: "logdet", "VAMP1", "VAMP2" or "VAMPE"
     vamp1_fraction : the opening share of the steps that optimises VAMP-1 instead
-    ridge : added to the outputs' variances, which favours crisp states among equally good ones
+    crispness : the weight of a term that, among equally good states, favours crisp and populated ones
     warm_start : first train a network with spare outputs, and start from the states that it finds
     conditioning : learn the first layer in whitened and slow linear coordinates
     weight_decay : the conditioned layer's decay rate, per informative feature and divided by the pairs
@@ -46,7 +46,7 @@ class Recipe:
     l2_output: float = 0.0
     score_method: str = "logdet"
     vamp1_fraction: float = 0.0
-    ridge: float = 1e-5
+    crispness: float = 0.02
     warm_start: bool = True
     conditioning: bool = True
     weight_decay: float = 300.0
@@ -90,7 +90,7 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
 
 DEFAULT = Recipe()
 PLAIN = replace(
-    DEFAULT, score_method="VAMP2", ridge=0.0, warm_start=False, conditioning=False, importance_sampling=False,
+    DEFAULT, score_method="VAMP2", crispness=0.0, warm_start=False, conditioning=False, importance_sampling=False,
     polish=False, batch_size=4000, patience=4,
 )  # fmt: skip
 PAPER = replace(

@@ -17,7 +17,8 @@ WIDTH = 32
 MAX_CUTS, MIN_GAIN = 2, 0.005
 MAX_DECAY = 20.0
 SCARCE, ABUNDANT = 50, 2000  # pairs per informative feature
-POLISH_STEPS, POLISH_RATE = 50, 0.2  # the rate is relative to the recipe's
+WARM_RATE, POLISH_RATE = 0.5, 0.2  # relative to the recipe's learning rate
+POLISH_STEPS = 40
 DIAGNOSIS_PAIRS = 50_000
 
 
@@ -43,10 +44,9 @@ class Run:
             if recipe.polish and everything is not None and self._pairs_per_feature >= ABUNDANT:
                 self._polish(lobes, everything)
         finally:
-            for each in lobes.children():
-                for name, layer in list(each.named_children()):
-                    if isinstance(layer, ConditionedLinear):
-                        setattr(each, name, layer.folded())
+            for name, each in list(lobes.named_children()):
+                layers = [layer.folded() if isinstance(layer, ConditionedLinear) else layer for layer in each.children()]
+                setattr(lobes, name, nn.Sequential(copy.deepcopy(trainer.train.inputs.products), *layers))
 
     def train_users(self, lobes: Lobes, raw: Inputs) -> None:
         """Train the user's lobes on unstandardised frames. Their warm start imitates a network of our own."""
@@ -66,27 +66,32 @@ class Run:
 
     def _new_lobe(self) -> nn.Sequential:
         trainer, recipe = self.trainer, self.trainer.recipe
-        n_features, hidden = trainer.train.inputs.n_features, recipe.hidden_layers
+        n_features, hidden = trainer.train.inputs.frames.n_features, recipe.hidden_layers
         if hidden is None and recipe.constant_ratio:
             hidden = tuple(constant_ratio_widths(n_features, trainer.n_states, recipe.depth))
         elif hidden is None:
             hidden = (max(WIDTH, 3 * trainer.n_states),) * (recipe.depth - 1)
         lobe = perceptron([n_features, *hidden, trainer.n_states], getattr(nn, recipe.activation), recipe.dropout)
         if recipe.conditioning and hidden:
-            self._screening = screening = self._screening or screen(trainer.train)
+            if self._screening is None:
+                self._screening = screen(trainer.train)
+                if self._screening.products.n_products:
+                    trainer.train.inputs.append(self._screening.products)
+            screening = self._screening
             self._pairs_per_feature = len(trainer.train) / max(1, int((~screening.is_idle[:n_features]).sum()))
             if self._pairs_per_feature < SCARCE:
                 # Here a state that validation never visits is more likely memorised than rare.
                 trainer.recipe = replace(recipe, train_share=0.0)
             decay = min(MAX_DECAY, recipe.weight_decay / self._pairs_per_feature)
             n_slow = trainer.n_states + SPARE_OUTPUTS
-            first = ConditionedLinear(trainer.train, trainer.validation, screening, n_slow, hidden[0], decay)
-            lobe = nn.Sequential(copy.deepcopy(screening.products), first, *lobe[1:])
+            lobe[0] = ConditionedLinear(trainer.train, trainer.validation, screening.gains, n_slow, hidden[0], decay)
         return lobe.to(trainer.train.inputs.device)
 
     def _refine(self, lobes: Lobes, sampler: ImportanceSampler | None) -> None:
         trainer = self.trainer
         schedule = trainer.schedule(MAX_CUTS, MIN_GAIN)
+        if trainer.recipe.warm_start:
+            schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
         trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
         if trainer.validation is not None:
             sample = trainer.train.thinned(DIAGNOSIS_PAIRS)

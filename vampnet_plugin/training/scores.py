@@ -10,6 +10,7 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array
 
 EPSILON = 1e-6  # deeptime's cut-off for the eigenvalues of a covariance matrix
+CRISPNESS_RIDGE = 1e-6
 LOGDET_MARGIN = 1e-3  # bounds the log-determinant where a singular value reaches one
 
 # Each score is 1 + sum(f(sigma)); these give f and its derivative.
@@ -60,7 +61,7 @@ class _Score(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, ridge: float
+        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, crispness: float
     ) -> Tensor:
         centred = side_by_side(x, y)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -68,7 +69,7 @@ class _Score(torch.autograd.Function):
             weighted = centred * weights
             covariance = weighted @ centred.T
         if np.isfinite(covariance).all():
-            values, left, right = singular_functions(covariance, dim, ridge, EPSILON * 1e-4 if ridge else EPSILON)
+            values, left, right = singular_functions(covariance, dim)
             slopes = _TERMS[method](values)[1]
             n = x.shape[1]
             gradient = np.empty_like(covariance)
@@ -77,6 +78,10 @@ class _Score(torch.autograd.Function):
             gradient[:n, n:] = (left * slopes) @ right.T
             gradient[n:, :n] = gradient[:n, n:].T
             score = score_of(values, method)
+            for end in (slice(n), slice(n, None)) if crispness else ():
+                padded = covariance[end, end] + CRISPNESS_RIDGE * np.eye(n)
+                score += crispness / 2 * np.linalg.slogdet(padded)[1]
+                gradient[end, end] += crispness * np.linalg.inv(padded)
         else:
             gradient, score = np.full_like(covariance, np.nan), np.nan
         ctx.factors = weighted, gradient
@@ -95,7 +100,7 @@ def vamp_score(
     method: str = "VAMP2",
     dim: int | None = None,
     weights: Array | None = None,
-    ridge: float = 0.0,
+    crispness: float = 0.0,
 ) -> Tensor:
     """The differentiable VAMP score ``1 + sum(f(sigma_i))`` of outputs at ``t`` and ``t + lag``.
 
@@ -110,13 +115,14 @@ def vamp_score(
     dim : int, optional
         Use only this many singular values, not counting the constant function's.
     weights : array of shape (pairs,), optional
-    ridge : float
-        Added to the eigenvalues of ``C00`` and ``Ctt``.
+    crispness : float
+        Adds this multiple of the mean log-determinant of ``C00`` and ``Ctt``. A score cannot tell crisp states
+        from mixtures of them, or an idle state from an empty one; this term can.
     """
     if method not in _TERMS:
         raise ValueError(f"Unknown score {method!r}; choose one of {', '.join(SCORE_METHODS)}.")
     if x.ndim != 2 or x.shape != y.shape:
         raise ValueError(f"Expected two (pairs, outputs) tensors of one shape, got {x.shape} and {y.shape}.")
     shares = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=np.float64)
-    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, ridge)
+    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, crispness)
     return score

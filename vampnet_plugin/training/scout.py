@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from vampnet_plugin.training.batches import PairSet
 
-N_COMPONENTS = 16
-N_LANDMARKS = 88
+ALL_COMPONENTS, MAIN_COMPONENTS = 16, 10  # up to 16 features are covered whole
+N_LANDMARKS = 64
 SAMPLE_FRAMES = 4000
 
 
@@ -19,8 +19,9 @@ class ScoutBasis(nn.Module):
         super().__init__()
         self.body = body
         n_frames = int(np.clip(4_000_000 // len(gains), 200, SAMPLE_FRAMES))
-        frames = train.inputs.take(train.thinned(n_frames).starts).cpu() * gains
-        _, spreads, axes = torch.pca_lowrank(frames, q=min(N_COMPONENTS, *frames.shape))
+        frames = train.inputs.take(train.thinned(n_frames).starts).cpu()[:, : len(gains)] * gains
+        n_components = ALL_COMPONENTS if len(gains) <= ALL_COMPONENTS else MAIN_COMPONENTS
+        _, spreads, axes = torch.pca_lowrank(frames, q=min(n_components, *frames.shape))
         whitening = axes / (spreads / len(frames) ** 0.5).clamp(min=0.03)
         components = (frames @ whitening).numpy()
         landmarks = kmeans_plusplus(components, min(N_LANDMARKS, len(np.unique(components, axis=0))),
@@ -32,7 +33,7 @@ class ScoutBasis(nn.Module):
         self.rows, self.columns = torch.triu_indices(*[whitening.shape[1]] * 2, device=device)
 
     def forward(self, frames: Tensor) -> Tensor:
-        components = (frames @ self.projection).clamp_(-6, 6)
+        components = (frames[:, : len(self.projection)] @ self.projection).clamp_(-6, 6)
         closeness = torch.addmm(-self.landmarks.square().sum(1) / 2, components, self.landmarks.T) * (4 / self.width)
         # The floor keeps denormal numbers, which are very slow, out of the covariances.
         bumps = torch.softmax((closeness - closeness.amax(1, keepdim=True)).clamp_(min=-20), dim=1)

@@ -24,13 +24,10 @@ def sample_of(pairs: PairSet, most: int) -> PairSet:
     return pairs.thinned(int(np.clip(SAMPLE_VALUES // pairs.inputs.n_features, 10_000, most)))
 
 
-def chunks(
-    pairs: PairSet, columns: Tensor | None = None, products: Products | None = None
-) -> Iterator[tuple[Tensor, Tensor]]:
+def chunks(pairs: PairSet, columns: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Both ends of the pairs, a piece at a time, on the CPU."""
     for rows in spans(len(pairs), int(np.clip(2**18 // pairs.inputs.n_features, 256, 4096))):
         frames = pairs[rows].frames().cpu()
-        frames = frames if products is None else products(frames)
         if columns is not None and len(columns) < frames.shape[1]:
             frames = frames[:, columns]
         x, y = frames.chunk(2)
@@ -88,7 +85,7 @@ def screen(train: PairSet) -> Screening:
     linear = signed.abs()
     # A Gaussian feature's magnitude has about the square of its autocorrelation; only an excess is news.
     news = magnitude - linear**2
-    factors = torch.arange(len(linear)).expand(2, -1)[:, news > SINGLE_SIGMAS * chance]
+    factors = torch.arange(len(linear)).expand(2, -1)[:, (news > SINGLE_SIGMAS * chance) & (magnitude > linear)]
     news = news[factors[0]]
     weak = strongest(-linear, min(MAX_COLUMNS, int((linear < WEAK_MEMORY).sum())))
     if len(weak) > 1:
@@ -101,7 +98,7 @@ def screen(train: PairSet) -> Screening:
     products = Products(len(chosen))
     if len(chosen):
         products.factors = factors.contiguous()
-        values = torch.cat([x[:, len(linear) :].clone() for x, _ in chunks(pairs.thinned(10_000), None, products)])
+        values = torch.cat([products(x)[:, len(linear) :].clone() for x, _ in chunks(pairs.thinned(10_000))])
         products.mean, products.scale = values.mean(0), 1 / values.std(0).clamp(min=0.05)
     is_faint = linear <= SINGLE_SIGMAS * chance
     # Traces too faint to prove one by one may still be certain together; then all faint features share them.

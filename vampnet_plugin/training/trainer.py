@@ -17,9 +17,9 @@ from vampnet_plugin.training.scores import vamp_score
 from vampnet_plugin.training.validation import Check, Monitor
 from vampnet_plugin.training.warm_start import pair_importance
 
-CHECK_EVERY = 25
-RESAMPLE_STEPS = 150  # doubles each time, so the passes over the data stay few
-MONITOR_PAIRS = 2048
+CHECK_EVERY = WARM_UP = 20
+RESAMPLE_STEPS = 300  # doubles each time, so the passes over the data stay few
+MONITOR_PAIRS = 1024
 UNIFORM_MONITOR_PAIRS = 25_000
 IMITATION_FRAMES, IMITATION_STEPS = 16_384, 250
 
@@ -42,7 +42,7 @@ class Trainer:
         recipe = self.recipe
         if recipe.epochs is None:
             return Schedule(recipe.learning_rate, recipe.max_steps, CHECK_EVERY, recipe.patience, recipe.cut,
-                            max_cuts, min_gain, beta2=0.99)  # fmt: skip
+                            max_cuts, min_gain, beta2=0.99, warm_up=WARM_UP)  # fmt: skip
         epoch = max(1, len(self.train) // recipe.batch_size)
         return Schedule(recipe.learning_rate, recipe.epochs * epoch, epoch, recipe.patience, recipe.cut, None)
 
@@ -78,7 +78,8 @@ class Trainer:
             batches = self._important_batches(sampler, lobes.first, dim)
         else:
             batches = shuffled_batches(self.train, self.recipe.batch_size, self.rng)
-        loss, monitor = self._loss(method, dim, schedule), self.monitor(sampler, method, dim)
+        crispness = 0.0 if stage == "explore" else self.recipe.crispness  # the explorer's outputs are unbounded
+        loss, monitor = self._loss(method, dim, schedule, crispness), self.monitor(sampler, method, dim)
         run_stage(stage, lobes, loss, batches, monitor, schedule, self.history, self.progress)
 
     def imitate(self, student: nn.Module, pairs: PairSet, targets: Tensor) -> None:
@@ -109,13 +110,13 @@ class Trainer:
                 yield from sampler.batches(self.recipe.batch_size, CHECK_EVERY, self.rng)
             sampler, steps = self.sampler(lobe, dim), 2 * steps
 
-    def _loss(self, method: str, dim: int | None, schedule: Schedule) -> Loss:
+    def _loss(self, method: str, dim: int | None, schedule: Schedule, crispness: float) -> Loss:
         recipe = self.recipe
 
         def loss(lobes: Lobes, batch: PairSet, step: int) -> Tensor:
             current = "VAMP1" if step < recipe.vamp1_fraction * schedule.max_steps else method
             x, y = lobes(batch.frames())
-            value = -vamp_score(x, y, current, dim, batch.weights, recipe.ridge)
+            value = -vamp_score(x, y, current, dim, batch.weights, crispness)
             for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
                 squares = [layer.weight.square().sum() for layer in lobe.modules() if isinstance(layer, nn.Linear)]
                 value = value + recipe.l2_hidden * sum(squares[:-1]) + recipe.l2_output * sum(squares[-1:])

@@ -13,9 +13,9 @@ from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
 SHARPNESS = 6.0  # the lead of a state's logit over the others at that state's centre
-ROTATIONS = 20
+ROTATIONS = 10
+MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
-BASIS_RIDGE = 1e-3
 
 
 def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
@@ -25,7 +25,8 @@ def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim
     prediction errors). A slow timescale rests on the few pairs of the last kind, which uniform batches miss.
     """
     x, y = pairs.apply(coordinates)
-    mean, covariance = joint_moments(x, y, pairs.weights)
+    stride = 1 + len(pairs) // MOMENT_PAIRS
+    mean, covariance = joint_moments(x[::stride], y[::stride], pairs.weights[::stride])
     if not np.isfinite(covariance).all():
         return np.ones(len(pairs))
     values, left, right = (torch.from_numpy(a).float() for a in singular_functions(covariance, dim, RIDGE))
@@ -39,7 +40,7 @@ def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim
     return importance
 
 
-def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int) -> tuple[nn.Linear, Array]:
+def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int, ridge: float) -> tuple[nn.Linear, Array]:
     """The last layer that gives the slowest linear combinations of ``basis``, and their singular values.
 
     A process too faint for a batch's gradient still stands out in the covariances of all the pairs.
@@ -53,7 +54,7 @@ def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int) -> tu
         joint *= roots[rows, None]
         mean += roots[rows] @ joint
         second += joint.T @ joint
-    values, left, _ = singular_functions(second - np.outer(mean, mean), n_outputs, BASIS_RIDGE, BASIS_RIDGE / 10)
+    values, left, _ = singular_functions(second - np.outer(mean, mean), n_outputs, ridge, ridge / 100)
     return _linear(left.T, -(mean + centre)[: len(left)] @ left).to(pairs.inputs.device), values
 
 

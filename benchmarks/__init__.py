@@ -1,0 +1,1 @@
+"""Accuracy, speed and memory beside peers in the same run. Start with ``python -m benchmarks --help``."""

@@ -1,0 +1,33 @@
+"""Run the benchmarks and print their tables."""
+
+import argparse
+import math
+import warnings
+
+import torch
+
+import vampnet_plugin as vp
+from benchmarks import accuracy, coverage, speed
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (speed.speed, speed.step, speed.scaling, speed.ensemble, speed.out_of_core, accuracy.success,
+                     accuracy.truth, accuracy.little_data, accuracy.ablation, coverage.coverage)
+}  # fmt: skip
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    parser.add_argument("--share", type=float, default=1.0, help="run this share of the repeats")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", vp.VAMPNetWarning)
+    for name in args.names or BENCHMARKS:
+        print(f"## {name} ({torch.get_num_threads()} threads)\n", flush=True)
+        BENCHMARKS[name](lambda count: math.ceil(count * args.share))
+
+
+if __name__ == "__main__":
+    main()

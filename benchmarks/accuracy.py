@@ -1,0 +1,126 @@
+"""How often the default recipe is right, and which of its ingredients matter."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from deeptime.decomposition import VAMP
+
+import vampnet_plugin as vp
+from benchmarks import known_truth, peers, systems
+from benchmarks.harness import in_parallel, table
+from vampnet_plugin import baselines
+from vampnet_plugin.training.recipes import DEFAULT
+
+
+def _fit(system, n_states, seed, recipe=DEFAULT):
+    start = time.perf_counter()
+    model = vp.VAMPNet(n_states, system.lagtime, seed=seed, recipe=recipe).fit_fetch(system.data)
+    return model, time.perf_counter() - start
+
+
+def _reference_run(name, n_states, seed, recipe=DEFAULT):
+    system = getattr(systems, name)()
+    model, seconds = _fit(system, n_states, seed, recipe)
+    return systems.errors(model.timescales(), system), seconds
+
+
+def success(scale):
+    cases = [("ala2", n, 100, 0.1) for n in (4, 6, 8)]
+    cases += [("double_well", n, 20, 0.05) for n in (2, 5)] + [("folding_model", 2, 20, 0.05)]
+    cases += [("ala2_msmbuilder", 3, 20, 0.05)] if systems.SHARED.exists() else []
+    rows = []
+    for name, n_states, n_seeds, limit in cases:
+        runs = in_parallel(_reference_run, [(name, n_states, seed) for seed in range(scale(n_seeds))])
+        errors = np.abs([run[0] for run in runs])
+        passed = f"{(errors.max(axis=1) <= limit).sum()} of {len(runs)} within {limit:.0%}"
+        rows.append([name, n_states, passed, f"{np.median(errors[:, 0]):.1%}", f"{errors.max():.1%}"])
+    table(["system", "states", "runs", "median error, slowest", "largest error"], rows)
+    runs = in_parallel(_reference_run, [("ntl9", 5, seed) for seed in range(scale(10))])
+    times = (1 + np.array([run[0] for run in runs])) * systems.ntl9().reference
+    table(["ntl9, 5 states", "timescale 1", "timescale 2", "timescale 3"],
+          [[f"lowest of {len(runs)}", *times.min(axis=0).round(1)], ["highest", *times.max(axis=0).round(1)]])  # fmt: skip
+
+
+def _truth_run(name, seed, recipe=DEFAULT):
+    """The error against an MSM of the hidden states, which has the same sampling error, and any warnings."""
+    case = known_truth.generate(name, seed)
+    model, _ = _fit(systems.System(case.trajectories, 1, None), case.n_states, seed, recipe)
+    ideal = systems.timescales_of([np.eye(case.n_states)[states] for states in case.hidden], 1)
+    return np.abs(model.timescales() / ideal - 1).max(), bool(model.warnings)
+
+
+def truth(scale):
+    rows = []
+    for name in known_truth.CASES:
+        errors, warned = np.array(in_parallel(_truth_run, [(name, seed) for seed in range(scale(6))])).T
+        is_wrong = errors > 0.1
+        rows.append([name, f"{(~is_wrong).sum()} of {len(errors)}", f"{np.median(errors):.1%}",
+                     int((is_wrong & (warned == 0)).sum())])  # fmt: skip
+    table(["case", "within 10 %", "median error", "wrong without a warning"], rows)
+
+
+def _unseen_scores(name, seed):
+    if name == "ntl9, 666 contacts":
+        (frames,), lagtime = systems.ntl9().data, 5
+        pieces = list(np.random.default_rng(seed).permutation(frames[:110_000].reshape(550, 200, -1))[:150])
+    else:
+        pieces, lagtime = known_truth.generate(name, seed, copies=3).trajectories, 1
+    train, test = pieces[:50], pieces[50:]
+    ours = vp.VAMPNet(3, lagtime, seed=seed)
+    project = baselines.kinetic_map(ours.problem(train))
+    assign = baselines.fit_clustering(baselines.k_means(40, seed), [project(values) for values in train])
+
+    def score(transform):
+        seen, unseen = (VAMP(lagtime).fit_fetch([np.asarray(transform(x), float) for x in part]) for part in (train, test))
+        return seen.score(2, test_model=unseen, dim=2)
+
+    return [score(ours.fit_fetch(train).transform), score(peers.tutorial(train, 3, lagtime, seed, tensor_batches=True)),
+            score(lambda values: np.eye(40)[assign(project(values))])]  # fmt: skip
+
+
+def little_data(scale):
+    rows = []
+    for name in [*known_truth.LITTLE_DATA, "ntl9, 666 contacts"]:
+        scores = np.mean(in_parallel(_unseen_scores, [(name, seed) for seed in range(scale(2))]), axis=0)
+        rows.append([name, *(f"{score:.3f}" for score in scores)])
+    table(["VAMP-2 on unseen trajectories", "default", "tutorial", "40-state MSM"], rows)
+
+
+ABLATIONS = {
+    "default": {},
+    "no warm start": {"warm_start": False},
+    "no conditioning": {"conditioning": False},
+    "no importance sampling": {"importance_sampling": False},
+    "VAMP-2 as the objective": {"score_method": "VAMP2"},
+    "no scout": {"scout": False},
+    "no polish": {"polish": False},
+    "no crispness term": {"crispness": 0.0},
+    "no weight decay": {"weight_decay": 0.0},
+    "no training share in the merit": {"train_share": 0.0},
+}
+HARD_CASES = ["1 % flower", "hidden 1 % state, rotated", "shells in 20 noise features with memory", "1 % shell"]
+
+
+def _ala2_ablation(seed, recipe):
+    model, _ = _fit(systems.ala2(), 6, seed, recipe)
+    errors = np.abs(systems.errors(model.timescales(), systems.ala2()))
+    return errors.max() <= 0.1, errors[0], any("empty" in warning for warning in model.warnings)
+
+
+def _trace_score(seed, recipe):
+    pieces = known_truth.generate("traces in 200 features", seed, copies=3).trajectories
+    return _fit(systems.System(pieces[:50], 1, None), 3, seed, recipe)[0].score(pieces[50:])
+
+
+def ablation(scale):
+    rows = []
+    for label, changes in ABLATIONS.items():
+        recipe = replace(DEFAULT, **changes)
+        passed, errors, empty = np.array(in_parallel(_ala2_ablation, [(s, recipe) for s in range(scale(16))])).T
+        hard = in_parallel(_truth_run, [(name, s, recipe) for name in HARD_CASES for s in range(scale(2))])
+        unseen = np.mean(in_parallel(_trace_score, [(s, recipe) for s in range(scale(4))]))
+        rows.append([label, f"{passed.sum():.0f} of {len(passed)}", f"{errors.max():.1%}", int(empty.sum()),
+                     f"{sum(error <= 0.1 for error, _ in hard)} of {len(hard)}", f"{unseen:.3f}"])  # fmt: skip
+    table(["recipe", "ala2 succeeds", "worst error, slowest", "runs with empty states", "hidden processes found",
+           "unseen score, little data"], rows)  # fmt: skip

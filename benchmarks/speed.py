@@ -1,0 +1,128 @@
+"""Time and memory beside deeptime's VAMPNet, with the same threads on offer."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import vampnet_plugin as vp
+from benchmarks import known_truth as kt
+from benchmarks import peers, systems
+from benchmarks.harness import PeakMemory, in_fresh_process, table, timed
+from vampnet_plugin.training.network import one_thread
+
+CONTENDERS = {
+    "default": lambda data, n, lag, seed: vp.VAMPNet(n, lag, seed=seed).fit_fetch(data).transform,
+    "VAMPNet.paper": lambda data, n, lag, seed: vp.VAMPNet.paper(n, lag, seed=seed).fit_fetch(data).transform,
+    "tutorial, tensor batches": lambda *arguments: peers.tutorial(*arguments, tensor_batches=True),
+    "tutorial": peers.tutorial,
+}
+
+
+def _contend(contender, n_states, path, lagtime, n_runs):
+    """In a process of its own, so that the first run's memory is not an earlier one's leftovers."""
+    data, runs = [np.load(path)], []
+    torch.optim.Adam([torch.zeros(1)])  # its imports are no part of the peers' time or memory
+    for seed in range(n_runs):
+        with PeakMemory() as memory:
+            transform, seconds = timed(CONTENDERS[contender], data, n_states, lagtime, seed)
+        runs.append((seconds, memory.peak - memory.before, systems.timescales_of([transform(data[0])], lagtime)))
+    return runs
+
+
+def speed(scale):
+    for name, n_states, counts in (("ala2", 6, (10, 3, 3, 1)), ("ntl9", 5, (3, 1, 1, 1))):
+        system, rows, seconds = getattr(systems, name)(), [], {}
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder) / "data.npy", system.data[0])
+            for contender, n_runs in zip(CONTENDERS, counts, strict=True):
+                runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
+                errors = np.array([systems.errors(run[2], system) for run in runs])
+                passed = np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
+                seconds[contender] = np.median([run[0] for run in runs])
+                rows.append([contender, f"{passed.sum()} of {len(runs)}", f"{np.median(errors[:, 0]):+.1%}",
+                             f"{seconds[contender]:.1f}", f"{seconds[contender] / seconds['default']:.1f}", f"{runs[0][1]:.0f}"])  # fmt: skip
+        table([f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)", "succeeds", "slowest against MSM", "seconds",
+               "relative time", "extra MB"], rows)  # fmt: skip
+
+
+def ensemble(scale):
+    system, n_runs = systems.ala2(), scale(100)
+    _, ours = timed(vp.VAMPNetEnsemble(vp.VAMPNet(6, 5, seed=0), n_runs, n_jobs=2).fit_fetch, system.data)
+    _, theirs = timed(peers.tutorial, system.data, 6, 5, 0)
+    model, fitting = timed(vp.VAMPNet(6, 5, seed=0).fit_fetch, system.data)
+    _, resampling = timed(model.bootstrap, system.data)
+    table(["ala2, 6 states", "seconds", "ratio"], [
+        [f"{n_runs} runs on two cores", f"{ours:.0f}", f"{ours / theirs:.2f} tutorial runs"],
+        ["200 bootstrap samples", f"{resampling:.2f}", f"{resampling / fitting:.2f} fits"],
+    ])  # fmt: skip
+
+
+def _scaled_fit(n_frames, n_features):
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((n_frames, n_features), dtype=np.float32)
+    data[:, :2] = kt.blobs(kt.simulate(kt.THREE, n_frames, 1, rng)[0], rng)
+    with PeakMemory() as memory:
+        _, seconds = timed(vp.VAMPNet(3, 1, seed=0).fit, data)
+    return data.nbytes / 1e6, seconds, memory.peak - memory.before
+
+
+def scaling(_):
+    rows = []
+    for shape in ((100_000, 30), (1_000_000, 30), (10_000_000, 30), (200_000, 1000), (10_000, 2000), (5000, 40_000)):
+        size, seconds, extra = in_fresh_process(_scaled_fit, *shape)
+        rows.append(["{:,} x {:,}".format(*shape), f"{size:.0f}", f"{seconds:.1f}", f"{extra:.0f}", f"{size / 2 + 300:.0f}"])
+    table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
+
+
+def step(_):
+    rows = []
+    for name, n_states in (("ala2", 6), ("ntl9", 5)):
+        data = [getattr(systems, name)().data[0][:30_000]]
+        with one_thread():
+            # The difference between a long and a short run leaves the steps, with their share of the checks.
+            fits = [timed(vp.VAMPNet(n_states, 5, seed=0, epochs=e, score_method="logdet").fit_fetch, data) for e in (3, 3, 15)]
+            (short, short_seconds), (long, long_seconds) = fits[1:]
+            per_step = (long_seconds - short_seconds) / (long.history.steps[-1] - short.history.steps[-1])
+            weights = [layer.weight.detach() for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
+            ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
+            _, products = timed(_matrix_products, weights, ends, 500)
+        rows.append([name, f"{1e3 * per_step:.2f}", f"{2 * products:.2f}", f"{per_step / (products / 500):.1f}"])
+    table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
+
+
+def _matrix_products(weights, ends, repeats):
+    for _ in range(repeats):
+        for index, (weight, (inputs, gradient)) in enumerate(zip(weights, ends, strict=True)):
+            torch.mm(inputs, weight.T)
+            torch.mm(gradient.T, inputs)
+            if index:
+                torch.mm(gradient, weight)
+
+
+def _fit_and_analyse(pattern, in_memory):
+    data = vp.load(pattern)
+    data = [np.array(values) for values in data] if in_memory else data
+
+    def work():
+        model = vp.VAMPNet(3, 1, seed=0).fit_fetch(data)
+        kinetics = model.kinetics(data)
+        kinetics.bootstrap(), kinetics.implied_timescales(), kinetics.ck_test(), kinetics.to_msm()
+        return model.timescales()
+
+    with PeakMemory() as memory:
+        timescales, seconds = timed(work)
+    return [f"{seconds:.0f}", f"{memory.peak:.0f}", ", ".join(f"{time:.2f}" for time in timescales)]
+
+
+def out_of_core(scale):
+    rng, n_files = np.random.default_rng(0), scale(40)
+    loadings = rng.normal(size=(2, 500)).astype(np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        for index in range(n_files):
+            signal = kt.blobs(kt.simulate(kt.THREE, 100_000, 1, rng)[0], rng).astype(np.float32) @ loadings
+            np.save(f"{folder}/{index}.npy", signal + rng.standard_normal(signal.shape, dtype=np.float32))
+        rows = [[label, *in_fresh_process(_fit_and_analyse, f"{folder}/*.npy", in_memory)]
+                for label, in_memory in (("memory-mapped", False), ("in memory", True))]  # fmt: skip
+    table([f"{n_files / 5:g} GB of features", "seconds", "peak MB not backed by files", "timescales"], rows)

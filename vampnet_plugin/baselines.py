@@ -1,0 +1,106 @@
+"""The classical pipeline that VAMPnets are compared with, all from deeptime: TICA, k-means, MSM."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from deeptime.clustering import KMeans
+from deeptime.covariance import Covariance
+from deeptime.decomposition import TICA
+from deeptime.markov import TransitionCountEstimator, TransitionCountModel
+from deeptime.markov.msm import MaximumLikelihoodMSM
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import per_frame
+from vampnet_plugin.data.frames import Frames, chunk_rows, spans
+from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.fitting import Problem
+from vampnet_plugin.kinetics.moments import Moments
+
+KINETIC_VARIANCE = 0.95
+CLUSTER_FRAMES, CLUSTER_ITERATIONS = 50_000, 100
+
+Transform = Callable[[Array], Array]
+
+
+def in_chunks(function: Transform, data: Sequence[Array]) -> list[Array]:
+    """``function`` of each trajectory, computed a piece at a time."""
+    frames = Frames(data)
+    return frames.split(np.concatenate([function(frames[rows]) for rows in frames.chunks()]))
+
+
+def kinetic_map(problem: Problem) -> Transform:
+    """Kinetic-map TICA at 95 % of the kinetic variance."""
+    frames, pairs = Frames(problem.data), problem.data.pairs(problem.lagtime)
+    check_memory(100 * frames.n_features**2, "TICA", "Compare on fewer features.")
+    mean, scale = problem.standardisation  # so that TICA's cut-off cannot discard features for their units
+
+    def standardise(values: Array) -> Array:
+        return np.asarray((values - mean) * scale)
+
+    covariance = Covariance(problem.lagtime, compute_c0t=True, remove_data_mean=True, reversible=True,
+                            bessels_correction=False)  # fmt: skip
+    for numbers in spans(len(pairs), 8 * chunk_rows(frames.n_features)):
+        starts = pairs.starts(np.arange(numbers.start, numbers.stop))
+        covariance.partial_fit((standardise(frames.take(starts)), standardise(frames.take(starts + pairs.offset))))
+    tica = TICA(problem.lagtime, var_cutoff=KINETIC_VARIANCE, scaling="kinetic_map")
+    model = tica.fit_from_covariances(covariance.fetch_model()).fetch_model()
+    return lambda values: np.asarray(model.transform(standardise(values)))
+
+
+def fit_clustering(estimator: Any, data: Sequence[Array]) -> Transform:
+    """A copy of a deeptime clustering, fitted to an even sample of ``data``."""
+    frames = Frames(data)
+    sample = frames.take(np.arange(0, len(frames), 1 + len(frames) // CLUSTER_FRAMES))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Algorithm did not reach convergence")
+        model = copy.deepcopy(estimator).fit(sample).fetch_model()
+    return lambda values: np.asarray(model.transform(np.array(values, dtype=sample.dtype)))
+
+
+def k_means(n_states: int, seed: int) -> KMeans:
+    """deeptime's k-means, seeded and on one thread."""
+    return KMeans(n_states, max_iter=CLUSTER_ITERATIONS, fixed_seed=seed, n_jobs=1)
+
+
+def given_states(source: Any, data: Trajectories, name: str) -> Array | None:
+    """The state of each frame, numbered from zero, or None if ``source`` is a clustering still to be fitted."""
+    if hasattr(source, "fetch_model"):
+        if not source.has_model:
+            return None
+        source = source.fetch_model()
+    if hasattr(type(source), "dtrajs") and not callable(source.dtrajs):
+        source = source.dtrajs
+    elif hasattr(source, "transform"):
+        centres = getattr(source, "cluster_centers", np.empty((0, data.n_features)))
+        if centres.shape[1] != data.n_features:
+            raise ValueError(
+                f"The clustering {name!r} works on {centres.shape[1]} coordinates, and the data has {data.n_features} "
+                "features. Pass its discrete trajectories instead."
+            )
+        source = in_chunks(lambda values: source.transform(np.array(values, dtype=centres.dtype)), data)
+    states = per_frame(source, data.lengths, f"The discrete trajectories {name!r}")
+    if states.dtype.kind not in "iu" or states.size != len(states) or states.min() < 0:
+        raise ValueError(f"The discrete trajectories {name!r} must hold one state per frame, as an integer from 0.")
+    return np.unique(states.ravel(), return_inverse=True)[1].astype(np.int32)
+
+
+def count_moments(dtrajs: Sequence[Array], n_states: int, lagtime: int) -> Moments:
+    """The moments of crisp memberships, which are the transition counts."""
+    counts = np.zeros((n_states, n_states))
+    found = TransitionCountEstimator(lagtime, "sliding").fit_fetch([d for d in dtrajs if len(d) > lagtime]).count_matrix
+    counts[: len(found), : len(found)] = found
+    second = np.block([[np.diag(counts.sum(axis=1)), counts], [counts.T, np.diag(counts.sum(axis=0))]])
+    return Moments(lagtime, int(counts.sum()), second)
+
+
+def msm_timescales(moments: Moments) -> Array:
+    """Of the reversible maximum-likelihood MSM on the largest connected set."""
+    counts = moments.second[: moments.n_states, moments.n_states :]
+    connected = TransitionCountModel(counts, lagtime=moments.lagtime).submodel_largest()
+    if connected.n_states < 2:
+        return np.zeros(0)
+    return np.asarray(MaximumLikelihoodMSM(reversible=True).fit_fetch(connected).timescales())

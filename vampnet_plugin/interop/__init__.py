@@ -1,0 +1,1 @@
+"""Adapters to other libraries. None is imported until you ask for it."""

@@ -1,0 +1,44 @@
+"""Axes and colours that all figures share. matplotlib is imported only when something is drawn."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+Axes = Any
+PANEL_INCHES, MAX_COLUMNS = 2.7, 4
+
+
+def single(ax: Axes | None) -> Axes:
+    """``ax``, or the axes of a new figure."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(5.5, 4), layout="constrained")[1] if ax is None else ax
+
+
+def grid(figure: Any, n_panels: int) -> Any:
+    """Fill ``figure`` with rows of panels."""
+    n_rows = math.ceil(n_panels / MAX_COLUMNS)
+    n_columns = math.ceil(n_panels / n_rows)
+    figure.set_size_inches(PANEL_INCHES * n_columns + 0.8, PANEL_INCHES * n_rows)
+    return np.array([figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)])
+
+
+def panels(ax: Any, n_panels: int) -> Any:
+    """``ax`` as a flat array of enough axes, or the panels of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return grid(plt.figure(layout="constrained"), n_panels)
+    if np.size(ax) < n_panels:
+        raise ValueError(f"This figure has {n_panels} panels, so ax must hold as many axes, not {np.size(ax)}.")
+    return np.ravel(ax)[:n_panels]
+
+
+def state_colours(n_states: int) -> Any:
+    """One RGBA row per state, the same in every figure."""
+    from matplotlib import colormaps
+
+    if n_states <= 20:
+        return colormaps["tab10" if n_states <= 10 else "tab20"](np.arange(n_states))
+    return colormaps["turbo"](np.linspace(0, 1, n_states))

@@ -1,0 +1,105 @@
+"""Figures for choosing a method and its settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vampnet_plugin.comparison import Comparison, mean_interval
+from vampnet_plugin.data.units import display_unit
+from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.plots.layout import Axes, single
+from vampnet_plugin.scanning import Scan
+
+
+def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:
+    ticks = sorted(set(values))
+    ax.set(xscale="log" if is_log else "linear", xlabel=label)
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xticks([], minor=True)
+
+
+def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "scores") -> Axes:
+    """"scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
+    factor, unit = display_unit(result.timestep_ps)
+    labels = {
+        "scores": "held-out VAMP-2 (95 % over folds)",
+        "squared_singular_values": "squared singular value",
+        "timescales": f"timescale ({unit})",
+        "seconds": "seconds per fit",
+    }
+    if quantity not in labels:
+        raise ValueError(f"quantity must be one of {', '.join(labels)}, got {quantity!r}.")
+    ax, values = single(ax), getattr(result, quantity)
+    for index, method in enumerate(dict.fromkeys(method for method, _ in values)):
+        sizes = sorted(n for name, n in values if name == method)
+        style = {"color": f"C{index}", "marker": "osD^v"[index % 5], "markersize": 5}
+        if quantity == "scores":
+            mean, low, high = np.array([mean_interval(values[method, n]) for n in sizes]).T
+            ax.errorbar(sizes, mean, [mean - low, high - mean], label=method, capsize=3, **style)
+        else:
+            medians = np.array([np.median(values[method, n], axis=0) for n in sizes])
+            scaled = np.where(medians > 0, medians, np.nan) * (factor if quantity == "timescales" else 1)
+            ax.plot(sizes, scaled, **style)[0].set_label(method)
+    _count_axis(ax, "states", [n for _, n in values], is_log=True)
+    ax.set(ylabel=labels[quantity], yscale="log" if quantity == "timescales" else "linear")
+    ax.legend(frameon=False)
+    return ax
+
+
+def scan(result: Scan, ax: Axes | None = None, *, against: str = "lagtime") -> Axes:
+    """Timescales against the "lagtime", or validation scores at the suggested lag against "n_states" or "depth"."""
+    if against not in ("lagtime", "n_states", "depth"):
+        raise ValueError(f"against must be 'lagtime', 'n_states' or 'depth', got {against!r}.")
+    ax, spectra = single(ax), result.spectra()
+    if against == "lagtime":
+        factor, unit = display_unit(result.timestep_ps, max(spectra))
+        lags, width = np.array(list(spectra)) * factor, min(map(len, spectra.values()))
+        ax.plot(lags, factor * np.array([times[:width] for times in spectra.values()]), marker="o", markersize=4)
+        ax.fill_between(lags, lags[0] / 5, lags, color="0.5", alpha=0.25, linewidth=0)
+        _count_axis(ax, f"training lag ({unit})", lags, is_log=True)
+        ax.set(yscale="log", ylabel=f"timescale ({unit})")
+        ax.set_ylim(bottom=lags[0] / 5)
+        suggestion = result.suggested_lagtime and result.suggested_lagtime * factor
+    else:
+        lag = result.suggested_lagtime or min(spectra)
+        scores = {setting: result.score(setting) for setting, models in result.models.items() if models and setting.lagtime == lag}
+        _lines(ax, scores, against, "validation VAMP-2")
+        suggestion = result.suggested_n_states if against == "n_states" else None
+    if suggestion:
+        ax.axvline(suggestion, color="black", linestyle=":", label="suggested")
+        ax.legend(frameon=False)
+    return ax
+
+
+def success_rates(
+    result: Scan,
+    criterion: Callable[[VAMPNetModel], bool],
+    ax: Axes | None = None,
+    *,
+    against: str = "lagtime",
+    label: str = "",
+) -> Axes:
+    """The share of runs that meet ``criterion``, against "lagtime", "n_states" or "depth"."""
+    ax = single(ax)
+    _lines(ax, result.success_rates(criterion), against, "share of runs that succeed", label)
+    ax.set_ylim(-0.05, 1.05)
+    return ax
+
+
+def _lines(ax: Axes, values: dict[Any, float], against: str, ylabel: str, label: str = "") -> None:
+    """One line for each combination of the other settings that vary."""
+    names = {"lagtime": "lag (frames)", "n_states": "states", "depth": "depth"}
+    if against not in names or any(getattr(setting, against) is None for setting in values):
+        raise ValueError(f"The scan did not vary {against!r}.")
+    others = [name for name in names if name != against and len({getattr(s, name) for s in values}) > 1]
+    lines: dict[str, list[tuple[int, float]]] = {}
+    for setting, value in values.items():
+        title = ", ".join(filter(None, [label, *(f"{names[name]} {getattr(setting, name)}" for name in others)]))
+        lines.setdefault(title, []).append((getattr(setting, against), value))
+    for title, points in lines.items():
+        ax.plot(*zip(*sorted(points), strict=True), marker="o", label=title or None)
+    _count_axis(ax, names[against], [getattr(setting, against) for setting in values], is_log=against == "lagtime")
+    ax.set_ylabel(ylabel)
+    if any(lines):
+        ax.legend(frameon=False)

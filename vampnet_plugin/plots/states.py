@@ -1,0 +1,106 @@
+"""Figures of what the states are."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from deeptime.util import energy2d
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
+
+
+def _joined(values: Any) -> Array:
+    return np.concatenate(values) if isinstance(values, list | tuple) and np.ndim(values[0]) else np.asarray(values)
+
+
+def _coordinates(x: Any, y: Any, other: Array | None) -> tuple[Array, Array]:
+    x, y = _joined(x).ravel(), _joined(y).ravel()
+    sizes = [len(values) for values in (x, y, other) if values is not None]
+    if len(set(sizes)) > 1:
+        raise ValueError(f"All arrays need one entry per frame, but their lengths are {sizes}.")
+    return x, y
+
+
+def _binned_means(values: Any, x: Any, y: Any, bins: int) -> tuple[Array, list[float]]:
+    """Images of the mean of each column, NaN where no frame falls, and their extent."""
+    values = _joined(values)
+    x, y = _coordinates(x, y, values)
+    counts, x_edges, y_edges = np.histogram2d(x, y, bins)
+    sums = np.array([np.histogram2d(x, y, bins, weights=column)[0].T for column in values.T])
+    return sums / np.where(counts > 0, counts, np.nan).T, [x_edges[0], x_edges[-1], y_edges[0], y_edges[-1]]
+
+
+def memberships(
+    values: Any, x: Any, y: Any, ax: Any = None, *, labels: Sequence[str] = ("", ""), bins: int = 80
+) -> Any:
+    """Each state's mean membership over two coordinates, one panel per state; a single ``ax`` gets a state map."""
+    if hasattr(ax, "plot"):
+        return state_map(values, x, y, ax, labels=labels, bins=bins)
+    images, extent = _binned_means(values, x, y, bins)
+    axes = panels(ax, len(images))
+    for state, (panel, image) in enumerate(zip(axes, images, strict=True)):
+        shown = panel.imshow(image, extent=extent, origin="lower", aspect="auto", vmin=0, vmax=1, interpolation="nearest")
+        panel.set(title=f"state {state}", xlabel=labels[0], ylabel=labels[1])
+    axes[0].figure.colorbar(shown, ax=list(axes), label="membership", shrink=0.8)
+    return axes
+
+
+def state_map(
+    values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels: Sequence[str] = ("", ""), bins: int = 100
+) -> Axes:
+    """The most probable state over two coordinates, paler where it is less certain."""
+    images, extent = _binned_means(values, x, y, bins)
+    ax, colours, filled = single(ax), state_colours(len(images)), np.nan_to_num(images)
+    picture = colours[filled.argmax(axis=0)]
+    picture[..., 3] = filled.max(axis=0).clip(0, 1)
+    ax.imshow(picture, extent=extent, origin="lower", aspect="auto", interpolation="nearest")
+    for state, colour in enumerate(colours):
+        ax.plot([], [], "s", color=colour, label=str(state))
+    ax.legend(title="state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(colours) // 12)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def free_energy(
+    x: Any, y: Any, ax: Axes | None = None, *, weights: Any = None, labels: Sequence[str] = ("", ""), bins: int = 80
+) -> Axes:
+    """``-ln p`` over two coordinates. Off equilibrium, pass ``weights=model.equilibrium_weights(data)``."""
+    weights = None if weights is None else _joined(weights)
+    landscape = energy2d(*_coordinates(x, y, weights), bins=bins, weights=weights)
+    ax = single(ax)
+    landscape.plot(ax=ax, levels=20, cbar_kws={"label": "free energy (kT)"})
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def contact_maps(means: Array, data: Trajectories, ax: Any = None, *, populations: Array | None = None) -> Any:
+    """``model.state_means(data)`` as one residue map per state, for data with "contacts" features."""
+    blocks = data.provenance.featurizer.blocks if data.provenance.featurizer else ()
+    position = next((index for index, block in enumerate(blocks) if block.kind == "contacts"), None)
+    if position is None:
+        raise ValueError("Contact maps need data from vp.load(..., features='contacts').")
+    block, offset = blocks[position], sum(len(block.names) for block in blocks[:position])
+    values, size = means[:, offset : offset + len(block.names)], len(block.starts)
+    axes, (first, second) = panels(ax, len(means)), block.pairs.T
+    for state, panel in enumerate(axes):
+        image = np.full((size, size), np.nan)
+        image[first, second] = image[second, first] = values[state]
+        shown = panel.imshow(image, origin="lower", vmin=values.min(), vmax=values.max(), cmap="magma_r",
+                             extent=[0.5, size + 0.5] * 2)  # fmt: skip
+        share = "" if populations is None else f" ({populations[state]:.0%})"
+        panel.set(title=f"state {state}{share}", xlabel="residue")
+    axes[0].figure.colorbar(shown, ax=list(axes), label="mean exp(-d / nm)", shrink=0.8)
+    return axes
+
+
+def splits(shares: Array, ax: Axes | None = None) -> Axes:
+    """``coarse.state_splits(fine, data)``: what each coarse state is made of."""
+    ax, (n_coarse, n_fine) = single(ax), shares.shape
+    for state, colour in enumerate(state_colours(n_fine)):
+        ax.barh(range(n_coarse), shares[:, state], left=shares[:, :state].sum(axis=1), color=colour, label=str(state))
+    ax.set(yticks=range(n_coarse), ylabel="coarse state", xlabel="share of all frames")
+    ax.invert_yaxis()
+    ax.legend(title="fine state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
