@@ -45,6 +45,7 @@ class _Outcome(NamedTuple):
     squared_singular_values: Array
     timescales: Array
     seconds: float
+    n_states: int
 
 
 def mean_interval(values: Array) -> tuple[float, float, float]:
@@ -134,7 +135,7 @@ def _outcome(train: Moments, test: Moments, timescales: Array, seconds: float, d
         return np.pad(values[:dim], (0, max(0, dim - len(values))))
 
     squares = padded(vamp_model(train).singular_values ** 2)
-    return _Outcome(vamp_score(train, test, 2, dim), squares, padded(timescales), seconds)
+    return _Outcome(vamp_score(train, test, 2, dim), squares, padded(timescales), seconds, train.n_states)
 
 
 def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
@@ -170,8 +171,8 @@ def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
             dtrajs = Frames(whole.data).split(source)
             outcomes[name, int(source.max()) + 1] = discrete([_cut(dtrajs, fold.train), _cut(dtrajs, fold.test)], start)
         else:
-            size = getattr(source, "n_clusters", None) if hasattr(source, "max_iter") else None
-            outcomes[name, size or 0] = clustered(source, (train, test), start)
+            outcome = clustered(source, (train, test), start)
+            outcomes[name, outcome.n_states] = outcome
     return outcomes
 
 
@@ -221,8 +222,10 @@ def compare(
         if isinstance(outcome, Failure):
             raise ValueError(f"Fold {index} of the comparison failed with {outcome.reason}")
         results[index] = outcome
+    # Some clusterings find another number of states in each fold; the first fold's names them.
+    columns = dict(zip(results[0], zip(*(results[index].values() for index in range(n_folds)), strict=True), strict=True))
     scores, squares, timescales, seconds = (
-        {key: np.array([results[index][key][field] for index in range(n_folds)]) for key in results[0]} for field in range(4)
+        {key: np.array([outcome[field] for outcome in outcomes]) for key, outcomes in columns.items()} for field in range(4)
     )
     predefined = [name for name, source in others.items() if isinstance(source, np.ndarray)]
     return Comparison(scores, squares, timescales, seconds, problem.lagtime, dim, problem.data.timestep_ps, predefined)

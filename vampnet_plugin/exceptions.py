@@ -8,7 +8,9 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-_PACKAGE_FOLDER = str(Path(__file__).parent)
+import deeptime
+
+_LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(deeptime.__file__).parent))
 
 
 class VAMPNetWarning(UserWarning):
@@ -19,7 +21,7 @@ def warn(message: str) -> None:
     """Raise a :class:`VAMPNetWarning` that points at the user's line, however deep it arises."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, VAMPNetWarning, stacklevel=level)
 

@@ -10,7 +10,7 @@ import numpy as np
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.timeline import read_timeline
 from vampnet_plugin.data.units import PICOSECONDS
-from vampnet_plugin.exceptions import listing
+from vampnet_plugin.exceptions import listing, warn
 
 Columns = Sequence[str | int]
 
@@ -41,6 +41,7 @@ class Table:
         counters = [i for i, name in enumerate(names) if _COUNTER.fullmatch(name) and _counts_up(self.values[:, i])]
         if not names and self.values.shape[1] > 1 and _counts_up(self.values[:, 0], evenly=True):
             counters = [0]
+            warn(f"The first column of {self.label} has no name and counts up evenly, so it is taken as time.")
         if not clocks and not counters:
             return self
         clock = next(iter(clocks or counters))

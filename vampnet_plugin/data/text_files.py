@@ -23,6 +23,7 @@ _MARKS = (
 )  # fmt: skip
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|nan|inf|infinity)", re.I)
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!")
+_MISSING = ("NA", "N/A", "NULL", "NONE", "-", *_SPREADSHEET_ERRORS)
 _MEMORY_PER_BYTE = 8
 _PROBE_LINES = 200
 
@@ -97,7 +98,7 @@ def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple
         is_number = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
         numbered = [cell for cell in cells if cell] == [str(n) for n in range(sum(map(bool, cells)))]
         is_labels = numbered and index == 0 and sum(is_number) > 1 and "." in lines[-1].text and delimiter is not None
-        if not is_labels and sum(is_number) > 0 and (is_number[0] or not kinds[0]) and _fits(cells, is_number, kinds):
+        if not is_labels and _fits(cells, kinds):
             return names, lines[index:]
         filled = sum(map(bool, cells))
         if len(cells) == width - 1 and not kinds[0]:
@@ -110,10 +111,13 @@ def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple
     return names, []
 
 
-def _fits(cells: list[str], is_number: list[bool], kinds: list[bool]) -> bool:
-    """Whether a row with numbers is data, perhaps faulty, rather than a title such as "2024 run"."""
+def _fits(cells: list[str], kinds: list[bool]) -> bool:
+    """Whether a row is data, perhaps faulty, rather than a header or a title such as "2024 run"."""
+    is_number = [bool(re.fullmatch(r"[-+.,\d]*\d[-+.,\deE]*", cell) or _NUMBER.fullmatch(cell)) for cell in cells]
+    if not any(is_number) or (kinds[0] and cells[0] and not is_number[0] and cells[0].upper() not in _MISSING):
+        return False
     words = sum(bool(cell) and not number for cell, number in zip(cells, is_number, strict=True))
-    return words <= kinds.count(False) or (len(cells) == len(kinds) and 2 * words < len(cells))
+    return words <= kinds.count(False) or (len(cells) == len(kinds) and 2 * words <= len(cells))
 
 
 def _is_units(cells: list[str]) -> bool:

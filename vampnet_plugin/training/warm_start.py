@@ -21,8 +21,9 @@ RIDGE = 1e-6
 def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
     """How much each pair matters to the score of ``coordinates``.
 
-    Equal thirds go to all pairs alike, to rare states (large singular functions) and to transitions (large
-    prediction errors). A slow timescale rests on the few pairs of the last kind, which uniform batches miss.
+    Equal shares go to all pairs alike, to rare states (large singular functions), to transitions (large
+    prediction errors) and to near misses of the slowest transition. A slow timescale rests on a few transitions,
+    which uniform batches miss; without the near misses, fitting those would turn others into false ones.
     """
     x, y = pairs.apply(coordinates)
     stride = 1 + len(pairs) // MOMENT_PAIRS
@@ -33,9 +34,10 @@ def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim
     mean_0, mean_t = torch.from_numpy(mean).float().chunk(2)
     x, y = x.sub_(mean_0) @ left, y.sub_(mean_t) @ right
     surprise = (y - x * values).square_() @ (1 / (1 + LOGDET_MARGIN - values**2))
+    nearness = (y[:, 0] - x[:, 0]).abs_()
     rarity = x.square_().add_(y.square_()) @ values
     importance = np.ones(len(pairs))
-    for term in (surprise.numpy(), rarity.numpy()):
+    for term in (surprise.numpy(), nearness.numpy(), rarity.numpy()):
         importance += term / max(np.average(term, weights=pairs.weights), 1e-12)
     return importance
 

@@ -1,0 +1,83 @@
+import mdtraj as md
+import numpy as np
+import pytest
+
+import vampnet_plugin as vp
+
+pyemma = pytest.importorskip("pyemma")
+
+from vampnet_plugin.interop.pyemma import vampnet  # noqa: E402
+
+OLD_STACK = np.__version__.startswith("1.")
+
+
+@pytest.fixture(scope="module")
+def source(md_folder, tmp_path_factory):
+    """DCD files, since PyEMMA cannot open XTC files with today's mdtraj."""
+    top, folder = str(md_folder / "ala2.pdb"), tmp_path_factory.mktemp("dcd")
+    paths = [str(folder / f"{number}.dcd") for number in (1, 2, 10)]
+    for number, path in zip((1, 2, 10), paths, strict=True):
+        md.load(str(md_folder / f"run-{number}.xtc"), top=top).save(path)
+    featurizer = pyemma.coordinates.featurizer(top)
+    featurizer.add_backbone_torsions(cossin=True, periodic=False)
+    return pyemma.coordinates.source(paths, featurizer, chunksize=700)
+
+
+@pytest.fixture(scope="module")
+def stage(source):
+    return vampnet(source, lag=2, nstates=2, seed=0)
+
+
+def test_sources_are_streamed(source, monkeypatch):
+    for reader in (source, pyemma.coordinates.tica(source, lag=2, dim=3)):
+        arrays = reader.get_output()
+        expected = vp.VAMPNet(2, 2, seed=0).fit_fetch(arrays)
+        monkeypatch.setattr(type(reader), "get_output", pytest.fail)
+        monkeypatch.setattr("vampnet_plugin.data.cache.SPOOL_BYTES", 10_000)
+        model = vp.VAMPNet(2, 2, seed=0).fit_fetch(reader)
+        np.testing.assert_allclose(model.transform(reader), expected.transform(arrays), atol=1e-3)
+        monkeypatch.undo()
+
+
+def test_the_stage_acts_like_pyemmas_own(stage):
+    output = stage.get_output()
+    assert (stage.dimension(), [part.shape for part in output]) == (2, [(3000, 2)] * 3)
+    np.testing.assert_array_equal(stage.dtrajs, np.argmax(output, axis=2))
+    np.testing.assert_allclose(stage.get_output(stride=7)[1], output[1][::7], atol=1e-6)
+    assert stage.timescales[0] == pytest.approx(20.6, rel=0.25)
+    assert pyemma.coordinates.tica(stage, lag=2).timescales[0] == pytest.approx(stage.timescales[0], rel=0.02)
+    assert pyemma.msm.estimate_markov_model(stage.dtrajs, 10).timescales()[0] == pytest.approx(stage.timescales[0], rel=0.2)
+
+
+def test_in_a_pipeline(source, stage):
+    waiting, clustering = vampnet(lag=2, nstates=2, seed=0), pyemma.coordinates.cluster_kmeans(k=5, n_jobs=1)
+    pyemma.coordinates.pipeline([source, waiting, clustering], stride=3)
+    np.testing.assert_allclose(waiting.timescales, stage.timescales, rtol=1e-3)
+    assert [len(dtraj) for dtraj in clustering.dtrajs] == [3000] * 3
+
+
+def test_transition_paths(chain):
+    stage = vampnet(chain.trajectories, lag=2, nstates=3, seed=0)
+    msm, ours = stage.to_msm(), stage.model.to_msm(chain.trajectories)
+    np.testing.assert_allclose(msm.timescales(), ours.timescales())
+    assert msm.mfpt(0, 2) == pytest.approx(ours.mfpt(0, 2))
+    flux = pyemma.msm.tpt(msm, [0], [2])
+    assert list(flux.pathways()[0][0]) == [0, 1, 2]
+    assert flux.mfpt == pytest.approx(ours.mfpt(0, 2), rel=1e-6)
+    assert pyemma.plots.plot_flux(flux)[1].shape == pyemma.plots.plot_markov_model(msm)[1].shape == (3, 2)
+
+
+def test_sampled_frames_belong_to_their_state(source, stage, tmp_path):
+    for state, indices in enumerate(stage.sample_by_state(5)):
+        if OLD_STACK:
+            pyemma.coordinates.save_traj(source, indices, str(tmp_path / "state.pdb"))
+            frames = md.load(str(tmp_path / "state.pdb"))
+        else:  # PyEMMA's save_traj is broken here; this is what the manual recommends instead
+            frames = md.join([md.load_frame(source.filenames[t], f, top=source.featurizer.topology) for t, f in indices])
+        assert stage.model.dtrajs(source.featurizer.transform(frames)).tolist() == [state] * 5
+
+
+def test_a_pyemma_clustering_joins_a_comparison(source):
+    clustering = pyemma.coordinates.cluster_kmeans(source, k=20, fixed_seed=1, n_jobs=1)
+    result = vp.compare(source, 2, 2, clusterings={"mine": clustering}, n_folds=2)
+    assert result.scores["mine", 20].mean() == pytest.approx(result.scores["vampnet", 2].mean(), abs=0.03)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from deeptime import plots
+from deeptime.base import BayesianModel
+from deeptime.markov.msm import BayesianMSM, MarkovStateModel
+from deeptime.util.validation import ChapmanKolmogorovTest, ImpliedTimescales
+
+import vampnet_plugin as vp
+from benchmarks import known_truth as kt
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.kinetics.analysis import Kinetics
+
+
+def test_intervals_cover_the_truth(chain):
+    hits = []
+    for seed in range(100):
+        (memberships,) = np.eye(3)[kt.simulate(chain.transition_matrix, 10_000, 1, np.random.default_rng(seed))]
+        low, high = Kinetics(memberships, Trajectories([memberships]), 1).bootstrap(100, seed).interval()
+        hits.append(low[0] < chain.timescales[0] < high[0])
+    assert 90 <= sum(hits) <= 99
+
+
+def test_few_events_give_a_wide_interval_and_their_count(ala2, ala2_model):
+    with pytest.warns(vp.VAMPNetWarning, match="5 entries"):
+        result = ala2_model.bootstrap(ala2)
+    low, high = result.interval()
+    assert isinstance(result, BayesianModel)
+    assert high[0] / low[0] > 3
+    assert high[1] / low[1] < 1.15
+    assert result.gather_stats("koopman_matrix").L.shape == (4, 4)
+    np.testing.assert_allclose(result.prior.timescales(), ala2_model.timescales(), rtol=1e-6)
+
+
+def test_blocks_follow_the_correlation_time():
+    def block_length(rate):
+        (memberships,) = np.eye(2)[kt.simulate(kt.chain([[0, rate], [rate, 0]]), 100_000, 1, np.random.default_rng(0))]
+        return Kinetics(memberships, Trajectories([memberships]), 1).bootstrap(2).block_length
+
+    assert block_length(0.002) / block_length(0.008) == pytest.approx(4, rel=0.3)
+
+
+@pytest.mark.parametrize("reversible", [False, True])
+def test_deeptimes_plots_take_the_results(chain, chain_model, reversible):
+    timescales = chain_model.implied_timescales(chain.trajectories, [5, 1, 20], n_samples=20, reversible=reversible)
+    test = chain_model.ck_test(chain.trajectories, [1, 2, 4], n_samples=50, reversible=reversible)
+    assert isinstance(timescales, ImpliedTimescales)
+    assert isinstance(test, ChapmanKolmogorovTest)
+    np.testing.assert_allclose(timescales.timescales_for_process(0), chain.timescales[0], rtol=0.1)
+    np.testing.assert_allclose(test.predictions[-1], np.linalg.matrix_power(chain.transition_matrix, 4), atol=0.02)
+    assert test.passed
+    assert plots.plot_implied_timescales(timescales).collections
+    assert plots.plot_ck_test(test).axes.shape == (3, 3)
+
+
+@pytest.mark.parametrize("speed", [1, 0.1])
+def test_a_hidden_state_fails_the_test(speed):
+    rng = np.random.default_rng(0)
+    states = kt.simulate(kt.chain(speed * np.array([[0, 0.02, 0], [0.2, 0, 0.05], [0, 0.01, 0]])), 200_000, 1, rng)[0]
+    frames = kt.blobs(np.minimum(states, 1), rng)
+    with pytest.warns(vp.VAMPNetWarning, match="not converged in the lag"):
+        test = vp.VAMPNet(2, round(1 / speed), seed=0).fit_fetch(frames).ck_test(frames)
+    assert test.passed is False
+    assert "failed" in test.verdict
+
+
+def test_passage_times_match_the_chain(chain, chain_model):
+    msm, truth = chain_model.to_msm(chain.trajectories, lagtime=2), MarkovStateModel(chain.transition_matrix)
+    assert msm.reversible
+    for source, target in ((0, 2), (2, 0), (1, 0)):
+        assert msm.mfpt(source, target) == pytest.approx(truth.mfpt(source, target), rel=0.12)
+    assert msm.reactive_flux([0], [2]).forward_committor[1] == pytest.approx(0.5, abs=0.05)
+    assert set(msm.simulate(5000, seed=1)) == {0, 1, 2}
+    assert plots.plot_markov_model(msm)[1] is not None
+    assert plots.plot_flux(msm.reactive_flux([0], [2]))[1].shape == (3, 2)
+
+
+def test_crisp_states_feed_a_bayesian_msm(chain, chain_model):
+    posterior = BayesianMSM(n_samples=10, lagtime=1).fit_fetch(chain_model.dtrajs([chain.trajectories[0][:4000]]))
+    assert posterior.prior.timescales()[0] == pytest.approx(chain.timescales[0], rel=0.5)
+
+
+def test_a_reversible_msm_of_a_driven_cycle_warns():
+    matrix = kt.chain([[0, 0.45, 0], [0, 0, 0.45], [0.45, 0, 0]])
+    (memberships,) = np.eye(3)[kt.simulate(matrix, 30_000, 1, np.random.default_rng(0))]
+    kinetics = Kinetics(memberships, Trajectories([memberships]), 1)
+    with pytest.warns(vp.VAMPNetWarning, match="reversible=False"):
+        kinetics.to_msm()
+    np.testing.assert_allclose(kinetics.to_msm(reversible=False).transition_matrix, matrix, atol=0.02)

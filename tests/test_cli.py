@@ -1,0 +1,93 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import vampnet_plugin as vp
+from vampnet_plugin.cli import main
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def test_the_main_job_on_real_files(shared, tmp_path):
+    folder = shared / "ala2_msmbuilder"
+    command = ["fit", *sorted(folder.glob("*.dcd")), "--top", folder / "ala2.pdb", "--features", "aligned", "--states", "3",
+               "--lag", "5", "--out", tmp_path]  # fmt: skip
+    process = subprocess.run([sys.executable, "-m", "vampnet_plugin", *command], capture_output=True, text=True, check=True)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["timescales_frames"][0] == pytest.approx(227, rel=0.1)
+    assert (summary["lagtime_frames"], summary["timestep_ps"], summary["ck_test_passed"]) == (5, None, True)
+    assert process.stdout.startswith("Timescale 1:")
+    assert process.stderr == ""
+    memberships = vp.load_model(tmp_path / "model.safetensors").transform(folder / "trajectory-3.dcd")[0]
+    np.testing.assert_allclose(np.load(tmp_path / "memberships.npz")["arr_3"], memberships, atol=1e-4)
+
+
+def test_demo(tmp_path, capsys):
+    assert run("demo", "--out", tmp_path) == 0
+    assert "5 entries" in capsys.readouterr().err
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"training", "timescales", "ck_test", "network", "states"}
+
+
+def test_results_are_replaced_only_on_request(md_folder, tmp_path, capsys):
+    command = ["fit", md_folder / "run-*.xtc", "--top", md_folder / "ala2.pdb", "--out", tmp_path]
+    (tmp_path / "notes.txt").write_text("mine")
+    assert run(*command, "--states", 3, "--lag", "2 ps") == 0
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    capsys.readouterr()
+    for mistake, cause in ((["--lag", 2], "--overwrite"), (["--lag", "2.5 ps", "--overwrite"], "not a multiple")):
+        assert run(*command, "--states", 2, *mistake) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert cause in line
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert run(*command, "--states", 2, "--lag", 2, "--overwrite") == 0
+    assert {path.name for path in before} - {path.name for path in tmp_path.iterdir()} == {"state-2.pdb"}
+
+
+def test_compare(chain, tmp_path, capsys):
+    np.save(tmp_path / "a.npy", chain.trajectories[0])
+    assert run("compare", tmp_path / "a.npy", "--states", 2, 3, "--lag", 1, "--folds", 2, "--out", tmp_path / "out") == 0
+    assert "held-out VAMP-2" in capsys.readouterr().out
+    assert len(json.loads((tmp_path / "out/comparison.json").read_text())["results"]) == 4
+
+
+@pytest.fixture
+def hostile_report(chain, tmp_path):
+    """Names that would be markup, or broken mathtext, if they were not kept as text."""
+    path = tmp_path / "<img src=x>.csv"
+    np.savetxt(path, chain.trajectories[0], delimiter=",", header="<script>document.title='run'</script>,$a_$", comments="")
+    data = vp.load(path)
+    return vp.write_report(vp.VAMPNet(3, 1, seed=0).fit_fetch(data), data, tmp_path / "report.html")
+
+
+def test_the_report_is_self_contained_and_keeps_names_as_text(hostile_report, chain, chain_model):
+    page = hostile_report.read_text()
+    assert "<script" not in page
+    assert "&lt;img src=x&gt;.csv" in page
+    assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 5
+    assert re.findall("<h2>(\\w+)", page) == ["Warnings", "Timescales", "Chapman", "Transition", "States", "Training", "Settings"]
+    with pytest.raises(FileExistsError):
+        vp.write_report(chain_model, chain.trajectories, hostile_report)
+
+
+@pytest.mark.slow
+def test_the_report_in_a_browser(hostile_report, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no browser is installed")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+             "--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]  # fmt: skip
+    flags += ["--no-sandbox"] if getattr(os, "geteuid", lambda: 1)() == 0 else []
+    dom = subprocess.run([browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+    assert "<title>VAMPnet report</title>" in dom
+    assert dom.count("<img ") == 5
+
+
+def test_a_report_on_very_short_trajectories(chain, chain_model, tmp_path):
+    page = vp.write_report(chain_model, chain.trajectories[0].reshape(-1, 2, 2), tmp_path / "report.html").read_text()
+    assert "too short for this test" in page

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from deeptime.clustering import KMeans, RegularSpace
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vampnet_plugin as vp
+from benchmarks import known_truth as kt
+from vampnet_plugin.comparison import make_folds
+from vampnet_plugin.data.pairs import Pairs
+
+
+@given(st.lists(st.integers(300, 3000), min_size=1, max_size=30), st.integers(2, 5))
+def test_folds_share_no_frame(lengths, n_folds):
+    tested = [np.zeros(length) for length in lengths]
+    for train, test in make_folds(Pairs(lengths, 2), n_folds, np.random.default_rng(0)):
+        used = [np.zeros(length) for length in lengths]
+        for trajectory, rows in train + test:
+            used[trajectory][rows] += 1
+        for trajectory, rows in test:
+            tested[trajectory][rows] += 1
+        assert np.concatenate(used).max() == 1
+    assert np.concatenate(tested).max() == 1
+    assert np.concatenate(tested).mean() > 0.98
+
+
+def test_all_methods_reach_the_chains_score(chain):
+    fitted = KMeans(4, fixed_seed=1, n_jobs=1).fit_fetch(chain.trajectories[0])
+    others = {"truth": chain.hidden, "fitted": fitted, "unfitted": KMeans(5, fixed_seed=1, n_jobs=1), "spaced": RegularSpace(0.6)}
+    result = vp.compare(chain.trajectories, 1, [2, 3], dim=2, msm_states=[10], clusterings=others, n_folds=3)
+    truth = np.square(np.linalg.eigvals(chain.transition_matrix)).sum()
+    (spaced,) = (key for key in result.scores if key[0] == "spaced")
+    assert spaced[1] > 3
+    for key in [("vampnet", 3), ("msm", 3), ("msm", 10), ("truth", 3), ("fitted", 4), ("unfitted", 5), spaced]:
+        assert result.scores[key].mean() == pytest.approx(truth, abs=0.02)
+        np.testing.assert_allclose(result.timescales[key].mean(axis=0), chain.timescales, rtol=0.1)
+    np.testing.assert_allclose(result.scores["msm", 3], result.scores["truth", 3], atol=1e-3)
+    assert result.scores["vampnet", 2].max() < 2
+    assert "'truth' were given" in repr(result)
+    assert len(vp.plots.comparison(result).get_legend().get_texts()) == 6
+
+
+def test_either_method_can_win(chain):
+    rng = np.random.default_rng(0)
+    shells = kt.shells(kt.simulate(kt.TWO, 20_000, 1, rng)[0], rng)
+    assert vp.compare(shells, 1, 2, n_folds=3).verdict(("msm", 2)).startswith("loses")
+    assert vp.compare(chain.trajectories[0], 1, 2, dim=2, msm_states=[6], n_folds=3).verdict(("msm", 6)).startswith("wins")
+
+
+def test_noise_scores_nothing_on_held_out_data():
+    result = vp.compare(np.random.default_rng(0).normal(size=(3000, 150)), 1, 3, msm_states=[40], n_folds=3)
+    assert result.squared_singular_values["msm", 40].sum(axis=1).min() > 0.05
+    assert max(scores.mean() for scores in result.scores.values()) < 1.02
+
+
+def test_a_scan_suggests_the_chains_states(chain):
+    result = vp.scan(chain.trajectories, [1, 4], [2, 5], depths=[2, 3], n_runs=1)
+    assert (result.suggested_lagtime, result.suggested_n_states, len(result.models)) == (1, 3, 8)
+    for against in ("lagtime", "n_states", "depth"):
+        assert vp.plots.scan(result, against=against).lines
+    assert list(vp.plots.success_rates(result, lambda model: model.lagtime == 1).lines[0].get_ydata()) == [1, 0]
+
+
+def test_a_scan_waits_for_convergence():
+    rng = np.random.default_rng(0)
+    noisy = kt.simulate(kt.chain([[0, 0.001], [0.001, 0]]), 200_000, 1, rng)[0] + 0.22 * rng.normal(size=200_000)
+    assert vp.scan(noisy, [1, 4], 2, n_runs=1).suggested_lagtime is None
+    assert vp.scan(noisy, [1, 10, 150, 200], 2, n_runs=1).suggested_lagtime == 150

@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import nn
+
+import vampnet_plugin as vp
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+class Custom(nn.Module):
+    def __init__(self, width=8):
+        super().__init__()
+        self.inner, self.outer = nn.Linear(2, width), nn.Linear(width, 3)
+
+    def forward(self, x):
+        return self.outer(torch.sin(self.inner(x)))
+
+
+def test_a_loaded_model_is_whole(md_model, md_data, md_folder, tmp_path):
+    md_model.save(tmp_path / "model")
+    loaded = vp.load_model(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.transform(md_folder / "run-10.xtc")[0], md_model.transform(md_data[2]))
+    np.testing.assert_array_equal(loaded.koopman_matrix, md_model.koopman_matrix)
+    for name in ("lagtime", "timestep_ps", "events", "warnings", "settings"):
+        assert getattr(loaded, name) == getattr(md_model, name)
+    np.testing.assert_equal(vars(loaded.history), vars(md_model.history))
+
+
+def test_format_version_1_still_opens(ala2):
+    model, expected = vp.load_model(FIXTURES / "model-v1.safetensors"), json.loads((FIXTURES / "model-v1.json").read_text())
+    np.testing.assert_allclose(model.transform(ala2.trajectory[::25_000]), expected["memberships"], atol=1e-4)
+    np.testing.assert_allclose(model.timescales(), expected["timescales"])
+    assert list(model.provenance.feature_names) == expected["feature_names"]
+    assert model.history.steps == expected["steps"]
+
+
+@pytest.mark.parametrize("shared_lobes", [True, False])
+def test_standard_layers_need_no_code(chain, tmp_path, shared_lobes):
+    activation = nn.LeakyReLU(0.3)
+    lobe = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 8, bias=False), activation, nn.Linear(8, 3), activation)
+    model = vp.VAMPNet(3, 1, lobe=lobe, shared_lobes=shared_lobes, max_steps=20).fit_fetch(chain.trajectories[0])
+    model.save(tmp_path / "model")
+    frames = chain.trajectories[1]
+    np.testing.assert_array_equal(vp.load_model(tmp_path / "model").transform(frames, False), model.transform(frames, False))
+
+
+def test_a_custom_lobe_is_passed_again(chain, tmp_path):
+    frames = chain.trajectories[0]
+    model = vp.VAMPNet(3, 1, lobe=Custom(), max_steps=20).fit_fetch(frames)
+    model.save(tmp_path / "model")
+    np.testing.assert_array_equal(vp.load_model(tmp_path / "model", lobe=Custom()).transform(frames), model.transform(frames))
+    with pytest.raises(ValueError, match="lobe=MyLobe"):
+        vp.load_model(tmp_path / "model")
+    with pytest.raises(ValueError, match="does not fit"):
+        vp.load_model(tmp_path / "model", lobe=Custom(9))
+
+
+def test_a_feature_function_is_passed_again(md_folder, tmp_path):
+    def ends(frames):
+        return np.linalg.norm(frames.xyz[:, 0] - frames.xyz[:, -1], axis=1)
+
+    path = md_folder / "run-1.xtc"
+    data = vp.load(path, top=md_folder / "ala2.pdb", features=["torsions", ends])
+    model = vp.VAMPNet(2, 2, max_steps=20).fit_fetch(data)
+    model.save(tmp_path / "model")
+    np.testing.assert_array_equal(vp.load_model(tmp_path / "model", features=ends).transform(path), model.transform(data))
+    with pytest.raises(ValueError, match="features=function"):
+        vp.load_model(tmp_path / "model").transform(path)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1]), lambda b: b.replace(b'lagtime\\": 1', b'lagtime\\": 7')]
+)
+def test_damage_is_noticed(chain_model, tmp_path, damage):
+    chain_model.save(path := tmp_path / "model")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        vp.load_model(path)
+
+
+@pytest.mark.parametrize(("change", "message"), [({"format_version": "2"}, "newer"), ({"format": "pt"}, "not a model")])
+def test_other_files_are_named(chain_model, tmp_path, change, message):
+    chain_model.save(path := tmp_path / "model")
+    with safe_open(path, "pt") as file:
+        save_file(load_file(path), tmp_path / "other", file.metadata() | change)
+    with pytest.raises(ValueError, match=message):
+        vp.load_model(tmp_path / "other")
+
+
+def test_a_failed_save_keeps_the_old_file(chain_model, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "model").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        chain_model.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from torch import nn
+
+import vampnet_plugin as vp
+from vampnet_plugin.training import trainer
+
+
+def layers(model, kind):
+    return [layer for layer in model.network.lobes.modules() if isinstance(layer, kind)]
+
+
+@pytest.mark.parametrize(
+    ("options", "widths"),
+    [({"n_states": 6, "depth": 5}, [22, 16, 12, 9, 6]), ({"n_states": 5, "hidden_layers": [10, 3, 3, 2]}, [10, 3, 3, 2, 5])],
+)
+def test_architecture(ala2, options, widths):
+    model = vp.VAMPNet.paper(lagtime=5, epochs=1, seed=0, **options).fit_fetch(ala2[0][:5000])
+    assert [layer.out_features for layer in layers(model, nn.Linear)] == widths
+    assert [layer.p for layer in layers(model, nn.Dropout)] == [0.1, 0.1]
+    assert len(layers(model, nn.ReLU)) == 4
+    assert model.activations(ala2[0][:7], layer=-1).shape == (7, widths[-2])
+
+
+def test_schedule(monkeypatch):
+    calls, score = [], trainer.vamp_score
+    monkeypatch.setattr(trainer, "vamp_score", lambda *a: calls.append((len(a[0]), a[2])) or score(*a))
+    data = vp.datasets.double_well(20_001)
+    model = vp.VAMPNet.paper(5, 1, hidden_layers=[5, 10], dim=3, seed=0).fit_fetch(data)
+    assert calls == [(4000, "VAMP1")] * 80 + [(4000, "VAMP2")] * 160  # 18,000 training pairs give 4 batches
+    rates, scores = model.history.learning_rates, model.history.validation_scores
+    expected, best, stale = [0.05], -np.inf, 0
+    for value in scores[:-1]:
+        best, stale = (value, 0) if value > best else (best, stale + 1)
+        expected.append(expected[-1] / 10 if stale == 10 else expected[-1])
+        stale %= 10
+    np.testing.assert_allclose(rates, expected)
+    assert model.history.validation_score == max(scores)
+    assert model.timescales()[0] == pytest.approx(34.7, rel=0.15)
