@@ -72,7 +72,9 @@ def _unseen_scores(name, seed):
     assign = baselines.fit_clustering(baselines.k_means(40, seed), [project(values) for values in train])
 
     def score(transform):
-        seen, unseen = (VAMP(lagtime).fit_fetch([np.asarray(transform(x), float) for x in part]) for part in (train, test))
+        seen, unseen = (
+            VAMP(lagtime).fit_fetch([np.asarray(transform(x), float) for x in part]) for part in (train, test)
+        )
         return seen.score(2, test_model=unseen, dim=2)
 
     return [score(ours.fit_fetch(train).transform), score(peers.tutorial(train, 3, lagtime, seed, tensor_batches=True)),

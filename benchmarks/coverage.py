@@ -44,7 +44,9 @@ def _run(name, seed, slowest):
 
 
 def coverage(scale):
-    truths = {"double well": double_well_truth()} | {name: kt.Case([], [], c[0]).timescales[0] for name, c in CHAINS.items()}
+    truths = {"double well": double_well_truth()} | {
+        name: kt.Case([], [], c[0]).timescales[0] for name, c in CHAINS.items()
+    }
     rows = []
     for name, slowest in truths.items():
         runs = np.array(in_parallel(_run, [(name, seed, slowest) for seed in range(scale(100))]), dtype=float)

@@ -39,7 +39,11 @@ def speed(scale):
             for contender, n_runs in zip(CONTENDERS, counts, strict=True):
                 runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
                 errors = np.array([systems.errors(run[2], system) for run in runs])
-                passed = np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
+                passed = (
+                    np.abs(errors).max(axis=1) <= 0.1
+                    if name == "ala2"
+                    else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
+                )
                 seconds[contender] = np.median([run[0] for run in runs])
                 rows.append([contender, f"{passed.sum()} of {len(runs)}", f"{np.median(errors[:, 0]):+.1%}",
                              f"{seconds[contender]:.1f}", f"{seconds[contender] / seconds['default']:.1f}", f"{runs[0][1]:.0f}"])  # fmt: skip
@@ -72,7 +76,9 @@ def scaling(_):
     rows = []
     for shape in ((100_000, 30), (1_000_000, 30), (10_000_000, 30), (200_000, 1000), (10_000, 2000), (5000, 40_000)):
         size, seconds, extra = in_fresh_process(_scaled_fit, *shape)
-        rows.append(["{:,} x {:,}".format(*shape), f"{size:.0f}", f"{seconds:.1f}", f"{extra:.0f}", f"{size / 2 + 300:.0f}"])
+        rows.append(
+            ["{:,} x {:,}".format(*shape), f"{size:.0f}", f"{seconds:.1f}", f"{extra:.0f}", f"{size / 2 + 300:.0f}"]
+        )
     table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
 
 
@@ -82,10 +88,15 @@ def step(_):
         data = [getattr(systems, name)().data[0][:30_000]]
         with one_thread():
             # The difference between a long and a short run leaves the steps, with their share of the checks.
-            fits = [timed(vp.VAMPNet(n_states, 5, seed=0, epochs=e, score_method="logdet").fit_fetch, data) for e in (3, 3, 15)]
+            fits = [
+                timed(vp.VAMPNet(n_states, 5, seed=0, epochs=e, score_method="logdet").fit_fetch, data)
+                for e in (3, 3, 15)
+            ]
             (short, short_seconds), (long, long_seconds) = fits[1:]
             per_step = (long_seconds - short_seconds) / (long.history.steps[-1] - short.history.steps[-1])
-            weights = [layer.weight.detach() for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
+            weights = [
+                layer.weight.detach() for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)
+            ]
             ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
             _, products = timed(_matrix_products, weights, ends, 500)
         rows.append([name, f"{1e3 * per_step:.2f}", f"{2 * products:.2f}", f"{per_step / (products / 500):.1f}"])

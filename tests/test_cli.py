@@ -20,7 +20,9 @@ def test_the_main_job_on_real_files(shared, tmp_path):
     folder = shared / "ala2_msmbuilder"
     command = ["fit", *sorted(folder.glob("*.dcd")), "--top", folder / "ala2.pdb", "--features", "aligned", "--states", "3",
                "--lag", "5", "--out", tmp_path]  # fmt: skip
-    process = subprocess.run([sys.executable, "-m", "vampnet_plugin", *command], capture_output=True, text=True, check=True)
+    process = subprocess.run(
+        [sys.executable, "-m", "vampnet_plugin", *command], capture_output=True, text=True, check=True
+    )
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["timescales_frames"][0] == pytest.approx(227, rel=0.1)
     assert (summary["lagtime_frames"], summary["timestep_ps"], summary["ck_test_passed"]) == (5, None, True)
@@ -53,7 +55,9 @@ def test_results_are_replaced_only_on_request(md_folder, tmp_path, capsys):
 
 def test_compare(chain, tmp_path, capsys):
     np.save(tmp_path / "a.npy", chain.trajectories[0])
-    assert run("compare", tmp_path / "a.npy", "--states", 2, 3, "--lag", 1, "--folds", 2, "--out", tmp_path / "out") == 0
+    assert (
+        run("compare", tmp_path / "a.npy", "--states", 2, 3, "--lag", 1, "--folds", 2, "--out", tmp_path / "out") == 0
+    )
     assert "held-out VAMP-2" in capsys.readouterr().out
     assert len(json.loads((tmp_path / "out/comparison.json").read_text())["results"]) == 4
 
@@ -62,7 +66,9 @@ def test_compare(chain, tmp_path, capsys):
 def hostile_report(chain, tmp_path):
     """Names that would be markup, or broken mathtext, if they were not kept as text."""
     path = tmp_path / "<img src=x>.csv"
-    np.savetxt(path, chain.trajectories[0], delimiter=",", header="<script>document.title='run'</script>,$a_$", comments="")
+    np.savetxt(
+        path, chain.trajectories[0], delimiter=",", header="<script>document.title='run'</script>,$a_$", comments=""
+    )
     data = vp.load(path)
     return vp.write_report(vp.VAMPNet(3, 1, seed=0).fit_fetch(data), data, tmp_path / "report.html")
 
@@ -72,7 +78,15 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(hostile_report, ch
     assert "<script" not in page
     assert "&lt;img src=x&gt;.csv" in page
     assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 5
-    assert re.findall("<h2>(\\w+)", page) == ["Warnings", "Timescales", "Chapman", "Transition", "States", "Training", "Settings"]
+    assert re.findall("<h2>(\\w+)", page) == [
+        "Warnings",
+        "Timescales",
+        "Chapman",
+        "Transition",
+        "States",
+        "Training",
+        "Settings",
+    ]
     with pytest.raises(FileExistsError):
         vp.write_report(chain_model, chain.trajectories, hostile_report)
 
@@ -83,7 +97,9 @@ def test_the_report_in_a_browser(hostile_report, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
              "--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]  # fmt: skip
     flags += ["--no-sandbox"] if getattr(os, "geteuid", lambda: 1)() == 0 else []
-    dom = subprocess.run([browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+    dom = subprocess.run(
+        [browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
     assert "<title>VAMPnet report</title>" in dom
     assert dom.count("<img ") == 5
 

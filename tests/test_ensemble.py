@@ -45,7 +45,7 @@ def test_matching_undoes_a_permutation(order):
 
 def test_the_papers_protocol(chain, frames):
     result = make(20, success=lambda model: model.timescales()[0] > 20).fit_fetch(frames)
-    scores = sorted(model.history.validation_score for model in result.models.values())
+    scores = sorted(model.history.completed_score for model in result.models.values())
     assert sorted(result.validation_scores.runs) == scores[1:-1]
     assert len(set(scores)) == 20
     assert (result.success_rate, result.rate(lambda model: False)) == (1, 0)
@@ -57,7 +57,9 @@ def test_the_papers_protocol(chain, frames):
 
 
 def test_arbitrary_states_are_not_reproducible(frames):
-    result = vp.VAMPNetEnsemble(vp.VAMPNet(4, 1, seed=0), 5).fit_fetch(np.hstack([frames, np.random.default_rng(0).normal(size=(15_000, 5))]))
+    result = vp.VAMPNetEnsemble(vp.VAMPNet(4, 1, seed=0), 5).fit_fetch(
+        np.hstack([frames, np.random.default_rng(0).normal(size=(15_000, 5))])
+    )
     assert result.reproducibility.min() < 0.8 < 0.95 < result.reproducibility.max()
 
 
@@ -77,7 +79,9 @@ def test_an_interrupted_ensemble_resumes(frames, result, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(frames)
     assert list(estimator.fetch_model().models) == [0, 1]
-    np.testing.assert_array_equal(make(folder=tmp_path).fit_fetch(frames).koopman_matrix.runs, result.koopman_matrix.runs)
+    np.testing.assert_array_equal(
+        make(folder=tmp_path).fit_fetch(frames).koopman_matrix.runs, result.koopman_matrix.runs
+    )
     assert len(calls) == 5
     with pytest.raises(ValueError, match="other data"):
         make(folder=tmp_path).fit(frames + 1)

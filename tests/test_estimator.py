@@ -23,12 +23,16 @@ def test_it_is_a_deeptime_estimator(chain, chain_model):
         assert twin.get_params() == estimator.get_params()
     assert estimator.set_params(lagtime=2).fit_fetch(chain.trajectories[0]).lagtime == 2
     for twin in (chain_model.copy(), pickle.loads(pickle.dumps(chain_model))):
-        np.testing.assert_array_equal(twin.transform(chain.trajectories[0]), chain_model.transform(chain.trajectories[0]))
+        np.testing.assert_array_equal(
+            twin.transform(chain.trajectories[0]), chain_model.transform(chain.trajectories[0])
+        )
 
 
 def test_a_seed_decides_the_fit_and_spares_global_state(chain):
     def states():
-        return pickle.dumps((random.getstate(), np.random.get_state(), torch.get_rng_state().numpy(), torch.get_num_threads()))  # noqa: NPY002
+        return pickle.dumps(
+            (random.getstate(), np.random.get_state(), torch.get_rng_state().numpy(), torch.get_num_threads())
+        )  # noqa: NPY002
 
     data, before = chain.trajectories[0], states()
     first = vp.VAMPNet(4, 1).fit_fetch(data)

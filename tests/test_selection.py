@@ -26,7 +26,12 @@ def test_folds_share_no_frame(lengths, n_folds):
 
 def test_all_methods_reach_the_chains_score(chain):
     fitted = KMeans(4, fixed_seed=1, n_jobs=1).fit_fetch(chain.trajectories[0])
-    others = {"truth": chain.hidden, "fitted": fitted, "unfitted": KMeans(5, fixed_seed=1, n_jobs=1), "spaced": RegularSpace(0.6)}
+    others = {
+        "truth": chain.hidden,
+        "fitted": fitted,
+        "unfitted": KMeans(5, fixed_seed=1, n_jobs=1),
+        "spaced": RegularSpace(0.6),
+    }
     result = vp.compare(chain.trajectories, 1, [2, 3], dim=2, msm_states=[10], clusterings=others, n_folds=3)
     truth = np.square(np.linalg.eigvals(chain.transition_matrix)).sum()
     (spaced,) = (key for key in result.scores if key[0] == "spaced")
@@ -44,7 +49,9 @@ def test_either_method_can_win(chain):
     rng = np.random.default_rng(0)
     shells = kt.shells(kt.simulate(kt.TWO, 20_000, 1, rng)[0], rng)
     assert vp.compare(shells, 1, 2, n_folds=3).verdict(("msm", 2)).startswith("loses")
-    assert vp.compare(chain.trajectories[0], 1, 2, dim=2, msm_states=[6], n_folds=3).verdict(("msm", 6)).startswith("wins")
+    assert (
+        vp.compare(chain.trajectories[0], 1, 2, dim=2, msm_states=[6], n_folds=3).verdict(("msm", 6)).startswith("wins")
+    )
 
 
 def test_noise_scores_nothing_on_held_out_data():

@@ -33,7 +33,10 @@ def test_a_loaded_model_is_whole(md_model, md_data, md_folder, tmp_path):
 
 
 def test_format_version_1_still_opens(ala2):
-    model, expected = vp.load_model(FIXTURES / "model-v1.safetensors"), json.loads((FIXTURES / "model-v1.json").read_text())
+    model, expected = (
+        vp.load_model(FIXTURES / "model-v1.safetensors"),
+        json.loads((FIXTURES / "model-v1.json").read_text()),
+    )
     np.testing.assert_allclose(model.transform(ala2.trajectory[::25_000]), expected["memberships"], atol=1e-4)
     np.testing.assert_allclose(model.timescales(), expected["timescales"])
     assert list(model.provenance.feature_names) == expected["feature_names"]
@@ -47,14 +50,18 @@ def test_standard_layers_need_no_code(chain, tmp_path, shared_lobes):
     model = vp.VAMPNet(3, 1, lobe=lobe, shared_lobes=shared_lobes, max_steps=20).fit_fetch(chain.trajectories[0])
     model.save(tmp_path / "model")
     frames = chain.trajectories[1]
-    np.testing.assert_array_equal(vp.load_model(tmp_path / "model").transform(frames, False), model.transform(frames, False))
+    np.testing.assert_array_equal(
+        vp.load_model(tmp_path / "model").transform(frames, False), model.transform(frames, False)
+    )
 
 
 def test_a_custom_lobe_is_passed_again(chain, tmp_path):
     frames = chain.trajectories[0]
     model = vp.VAMPNet(3, 1, lobe=Custom(), max_steps=20).fit_fetch(frames)
     model.save(tmp_path / "model")
-    np.testing.assert_array_equal(vp.load_model(tmp_path / "model", lobe=Custom()).transform(frames), model.transform(frames))
+    np.testing.assert_array_equal(
+        vp.load_model(tmp_path / "model", lobe=Custom()).transform(frames), model.transform(frames)
+    )
     with pytest.raises(ValueError, match="lobe=MyLobe"):
         vp.load_model(tmp_path / "model")
     with pytest.raises(ValueError, match="does not fit"):
@@ -69,13 +76,21 @@ def test_a_feature_function_is_passed_again(md_folder, tmp_path):
     data = vp.load(path, top=md_folder / "ala2.pdb", features=["torsions", ends])
     model = vp.VAMPNet(2, 2, max_steps=20).fit_fetch(data)
     model.save(tmp_path / "model")
-    np.testing.assert_array_equal(vp.load_model(tmp_path / "model", features=ends).transform(path), model.transform(data))
+    np.testing.assert_array_equal(
+        vp.load_model(tmp_path / "model", features=ends).transform(path), model.transform(data)
+    )
     with pytest.raises(ValueError, match="features=function"):
         vp.load_model(tmp_path / "model").transform(path)
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1]), lambda b: b.replace(b'lagtime\\": 1', b'lagtime\\": 7')]
+    "damage",
+    [
+        lambda b: b[:-9],
+        lambda b: b"",
+        lambda b: b[:-1] + bytes([b[-1] ^ 1]),
+        lambda b: b.replace(b'lagtime\\": 1', b'lagtime\\": 7'),
+    ],
 )
 def test_damage_is_noticed(chain_model, tmp_path, damage):
     chain_model.save(path := tmp_path / "model")

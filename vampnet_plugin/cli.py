@@ -89,7 +89,10 @@ def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories
     bounds = results.bootstrap.interval() if results.bootstrap else ()
     for index, time in enumerate(model.timescales()):
         span = " to ".join(format_time(bound[index], model.timestep_ps) for bound in bounds)
-        print(f"Timescale {index + 1}: {format_time(time, model.timestep_ps)}" + (span and f" (95 % sampling error: {span})"))
+        print(
+            f"Timescale {index + 1}: {format_time(time, model.timestep_ps)}"
+            + (span and f" (95 % sampling error: {span})")
+        )
     print("Populations:", ", ".join(f"{share:.1%}" for share in model.stationary_distribution))
     if results.ck_test:
         print(results.ck_test.verdict)

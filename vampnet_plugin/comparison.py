@@ -95,7 +95,9 @@ class Comparison(ShownAsTable):
                 str(key[1]),
                 "{:.3f} ({:.3f} to {:.3f})".format(*mean_interval(scores)),
                 " ".join(f"{value:.3f}" for value in self.squared_singular_values[key].mean(axis=0)[: key[1] - 1]),
-                ", ".join(format_time(t, self.timestep_ps) for t in np.median(self.timescales[key], axis=0)[: key[1] - 1]),
+                ", ".join(
+                    format_time(t, self.timestep_ps) for t in np.median(self.timescales[key], axis=0)[: key[1] - 1]
+                ),
                 f"{self.seconds[key].mean():.1f}",
                 "" if key[0] == "vampnet" else self.verdict(key),
             ]
@@ -103,8 +105,12 @@ class Comparison(ShownAsTable):
         ]
         header = ["method", "states", "held-out VAMP-2 (95 %)", "squared singular values", "timescales", "seconds", ""]
         notes = ["Intervals are over folds. Verdicts compare fold by fold, which cancels what the folds share."]
-        notes += [f"The states of {name!r} were given, so they may have seen the held-out data." for name in self.predefined]
-        title = f"Lag {format_time(self.lagtime, self.timestep_ps)}, {self.dim} singular value(s) besides the constant's"
+        notes += [
+            f"The states of {name!r} were given, so they may have seen the held-out data." for name in self.predefined
+        ]
+        title = (
+            f"Lag {format_time(self.lagtime, self.timestep_ps)}, {self.dim} singular value(s) besides the constant's"
+        )
         return TextTable(title, header, rows, notes)
 
 
@@ -215,7 +221,9 @@ def compare(
         for name, source in (clusterings or {}).items()
     }
     msm_sizes = sorted({*sizes, *(whole_number("msm_states", n, 2) for n in msm_states)})
-    splits = make_folds(problem.data.pairs(problem.lagtime), whole_number("n_folds", n_folds, 2), np.random.default_rng(seed))
+    splits = make_folds(
+        problem.data.pairs(problem.lagtime), whole_number("n_folds", n_folds, 2), np.random.default_rng(seed)
+    )
     folds = [_Fold(*split, run_seed(seed, index), dim, plans, msm_sizes, others) for index, split in enumerate(splits)]
     results = {}
     for index, outcome in run_tasks(_run_fold, problem, folds, n_jobs, progress):
@@ -223,9 +231,12 @@ def compare(
             raise ValueError(f"Fold {index} of the comparison failed with {outcome.reason}")
         results[index] = outcome
     # Some clusterings find another number of states in each fold; the first fold's names them.
-    columns = dict(zip(results[0], zip(*(results[index].values() for index in range(n_folds)), strict=True), strict=True))
+    columns = dict(
+        zip(results[0], zip(*(results[index].values() for index in range(n_folds)), strict=True), strict=True)
+    )
     scores, squares, timescales, seconds = (
-        {key: np.array([outcome[field] for outcome in outcomes]) for key, outcomes in columns.items()} for field in range(4)
+        {key: np.array([outcome[field] for outcome in outcomes]) for key, outcomes in columns.items()}
+        for field in range(4)
     )
     predefined = [name for name, source in others.items() if isinstance(source, np.ndarray)]
     return Comparison(scores, squares, timescales, seconds, problem.lagtime, dim, problem.data.timestep_ps, predefined)

@@ -22,7 +22,9 @@ class TextTable:
 
     def _repr_html_(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            )
 
         body = "".join(row(cells, "td") for cells in self.rows)
         notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)

@@ -134,7 +134,9 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
         lobes = [[repr(module), [t.cpu().numpy() for t in module.state_dict().values()]] for module in plan.modules]
         identity = {
             "data": content_hash([content_hash(np.asarray(a)) for a in problem.data] + [problem.weights]),
-            "settings": content_hash([json.dumps(plan.settings), plan.reversible, problem.lagtime, content_hash(lobes)]),
+            "settings": content_hash(
+                [json.dumps(plan.settings), plan.reversible, problem.lagtime, content_hash(lobes)]
+            ),
             "seed": seed,
         }
         manifest = folder / "ensemble.json"

@@ -81,7 +81,9 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         self.models = {index: members[index].model for index in sorted(members)}
         self.failures, self.multiples, self.trim = dict(sorted(failures.items())), multiples, trim
         histories = {index: model.history for index, model in self.models.items()}
-        ranked = sorted(histories, key=lambda i: np.nan_to_num(histories[i].validation_score, nan=histories[i].train_score))
+        ranked = sorted(
+            histories, key=lambda i: np.nan_to_num(histories[i].completed_score, nan=histories[i].train_score)
+        )
         n_trimmed = int(trim * len(ranked) + 1e-9)
         self.kept = sorted(ranked[n_trimmed : len(ranked) - n_trimmed])
 
@@ -113,8 +115,8 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     @property
     def validation_scores(self) -> Spread:
-        """The VAMP-2 scores on each run's held-out data."""
-        return Spread.of([self.models[index].history.validation_score for index in self.kept])
+        """The VAMP-2 scores on each run's held-out data, completed as in ``History.completed_scores``."""
+        return Spread.of([self.models[index].history.completed_score for index in self.kept])
 
     def timescales(self, k: int | None = None) -> Spread:
         """The ``k`` slowest timescales in frames."""
@@ -135,7 +137,9 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         predictions = np.array([np.linalg.matrix_power(self._matrices[:, 0], power) for power in (0, *self.multiples)])
         estimates = np.concatenate([predictions[:1], self._matrices.swapaxes(0, 1)])
         lagtimes = self.consensus.lagtime * np.array([0, *self.multiples])
-        result = CKTest(lagtimes, predictions.mean(axis=1), predictions, estimates.mean(axis=1), estimates, spread=SPREAD)
+        result = CKTest(
+            lagtimes, predictions.mean(axis=1), predictions, estimates.mean(axis=1), estimates, spread=SPREAD
+        )
         result.timestep_ps = self.consensus.timestep_ps
         return result
 

@@ -91,7 +91,13 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         progress: bool | None = None,
     ) -> None:
         super().__init__()
-        self.n_states, self.lagtime, self.seed, self.reversible, self.recipe = n_states, lagtime, seed, reversible, recipe
+        self.n_states, self.lagtime, self.seed, self.reversible, self.recipe = (
+            n_states,
+            lagtime,
+            seed,
+            reversible,
+            recipe,
+        )
         self.lobe, self.shared_lobes, self.lobe_timelagged, self.dim = lobe, shared_lobes, lobe_timelagged, dim
         self.hidden_layers, self.depth, self.score_method = hidden_layers, depth, score_method
         self.learning_rate, self.batch_size, self.epochs, self.max_steps = learning_rate, batch_size, epochs, max_steps
@@ -125,7 +131,9 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
             "dim": dim,
             "shared_lobes": shared,
             "lobe": type(self.lobe).__name__ if modules else None,
-            "training": {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(recipe).items()},
+            "training": {
+                name: list(value) if isinstance(value, tuple) else value for name, value in asdict(recipe).items()
+            },
         }
         return Plan(n_states, dim, recipe, modules, shared, bool(self.reversible), usable_device(self.device), seed,
                     self.progress, settings)  # fmt: skip
@@ -133,15 +141,21 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
     def _modules(self, shared: bool) -> tuple[nn.Module, ...]:
         if self.lobe is None and self.lobe_timelagged is None:
             return ()
-        modules = (self.lobe,) if shared else (self.lobe, self.lobe if self.lobe_timelagged is None else self.lobe_timelagged)
+        modules = (
+            (self.lobe,) if shared else (self.lobe, self.lobe if self.lobe_timelagged is None else self.lobe_timelagged)
+        )
         checked = tuple(module for module in modules if isinstance(module, nn.Module))
         if len(checked) < len(modules):
             raise TypeError(f"A lobe must be a torch.nn.Module, got {listing(type(m).__name__ for m in modules)}.")
         if self.hidden_layers is not None or self.depth is not None:
-            raise ValueError("hidden_layers and depth describe the built-in network; leave them out when passing a lobe.")
+            raise ValueError(
+                "hidden_layers and depth describe the built-in network; leave them out when passing a lobe."
+            )
         return checked
 
-    def problem(self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None) -> Problem:
+    def problem(
+        self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
+    ) -> Problem:
         """The checked data."""
         warn_of_pairs(data)
         trajectories = read(data)
@@ -152,14 +166,18 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         problem = Problem(trajectories, lagtime, standardisation, frame_weights(weights, trajectories))
         if validation_data is None:
             return problem
-        validation = trajectories.matching(conform(read(validation_data), trajectories.provenance, trajectories.n_features))
+        validation = trajectories.matching(
+            conform(read(validation_data), trajectories.provenance, trajectories.n_features)
+        )
         try:
             check_all_finite(validation)
         except ValueError as error:
             raise ValueError(f"In the validation data: {error}") from error
         return replace(problem, validation=validation, validation_weights=frame_weights(validation_weights, validation))
 
-    def fit(self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None) -> "VAMPNet":
+    def fit(
+        self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
+    ) -> "VAMPNet":
         """Train a new model. After an interrupt, :meth:`fetch_model` gives the best one so far.
 
         Parameters

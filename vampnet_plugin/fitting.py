@@ -102,7 +102,9 @@ class Fit:
 
     def _threads(self) -> AbstractContextManager[None]:
         """A small network's operations are too short to share between threads, which only slow it down."""
-        is_small = self.problem.data.n_features <= NARROW_FEATURES and not (self.plan.modules or self.plan.recipe.hidden_layers)
+        is_small = self.problem.data.n_features <= NARROW_FEATURES and not (
+            self.plan.modules or self.plan.recipe.hidden_layers
+        )
         return one_thread() if is_small else nullcontext()
 
     def _split(self, everything: PairSet, rng: np.random.Generator) -> tuple[PairSet, PairSet | None]:
@@ -144,7 +146,9 @@ class Fit:
             warnings += kinetics.findings(koopman, events)
         settings = plan.settings | {"seed": plan.seed, "weighted": problem.weights is not None}
         moments = replace(koopman.moments, third=None)
-        return VAMPNetModel(network, moments, plan.reversible, problem.data.provenance, self.history, events, warnings, settings)
+        return VAMPNetModel(
+            network, moments, plan.reversible, problem.data.provenance, self.history, events, warnings, settings
+        )
 
     def _kinetics(self, network: Network) -> Kinetics:
         data = self.problem.data
@@ -168,7 +172,9 @@ class Fit:
                 f"({drops}), so their timescales are too long or not real. Use more data, fewer features or fewer states."
             )
         if not has_validation and self.plan.recipe.validation_fraction:
-            findings.append("There is too little data to hold any out, so overfitting would go unnoticed. Use more data.")
+            findings.append(
+                "There is too little data to hold any out, so overfitting would go unnoticed. Use more data."
+            )
         return findings
 
 

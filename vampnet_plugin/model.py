@@ -144,7 +144,9 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     def dtrajs(self, data: Any) -> Any:
         """Each frame's most probable state, packed like :meth:`transform`'s result."""
-        return self._per_frame(data, lambda trajectories: self._memberships(trajectories).argmax(axis=1).astype(np.int32))
+        return self._per_frame(
+            data, lambda trajectories: self._memberships(trajectories).argmax(axis=1).astype(np.int32)
+        )
 
     def eigenfunctions(self, data: Any, k: int | None = None) -> Any:
         """The eigenfunctions of the ``k`` slowest processes, without the constant; complex for a driven cycle."""
@@ -176,7 +178,9 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         if weights is None and self.settings.get("weighted"):
             warn("The model was fitted with weights, and this analysis has none. Pass weights= here too.")
         reversible = self.reversible if reversible is None else reversible
-        return Kinetics(self._memberships(trajectories), trajectories, self.lagtime, reversible, weights, self.transform)
+        return Kinetics(
+            self._memberships(trajectories), trajectories, self.lagtime, reversible, weights, self.transform
+        )
 
     def koopman(
         self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
@@ -245,7 +249,9 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
         """Frame weights that sum to one and undo where the trajectories were started."""
-        return self._per_frame(data, lambda d: np.concatenate(self.kinetics(d, True, weights).equilibrium_weights(lagtime)))
+        return self._per_frame(
+            data, lambda d: np.concatenate(self.kinetics(d, True, weights).equilibrium_weights(lagtime))
+        )
 
     def state_means(self, data: Any, values: Any = None, weights: Any = None) -> Array:
         """The mean in each state of the features, or of any per-frame ``values``."""
@@ -266,7 +272,9 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     ) -> list[Path]:
         """Write :meth:`representative_frames` to ``folder/state-<i>.pdb``."""
         trajectories = self._read(data)
-        return write_structures(trajectories, self.representative_frames(trajectories, n_frames, seed), folder, overwrite)
+        return write_structures(
+            trajectories, self.representative_frames(trajectories, n_frames, seed), folder, overwrite
+        )
 
     def state_splits(self, finer: "VAMPNetModel", data: Any, weights: Any = None) -> Array:
         """``[i, j]`` is the share of all frames that is in this model's state ``i`` and ``finer``'s state ``j``."""

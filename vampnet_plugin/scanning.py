@@ -41,8 +41,8 @@ class Scan(ShownAsTable):
         return np.asarray(np.median([model.timescales() for model in self.models[setting]], axis=0))
 
     def score(self, setting: Setting) -> float:
-        """The mean validation VAMP-2 score. Scores at different lags cannot be compared."""
-        return float(np.mean([model.history.validation_score for model in self.models[setting]]))
+        """The mean completed validation VAMP-2 score. Scores at different lags cannot be compared."""
+        return float(np.mean([model.history.completed_score for model in self.models[setting]]))
 
     def success_rates(self, criterion: Callable[[VAMPNetModel], bool]) -> dict[Setting, float]:
         """The share of each setting's runs whose model meets ``criterion``."""
@@ -94,7 +94,9 @@ class Scan(ShownAsTable):
         ]
         lag, n_states = self.suggested_lagtime, self.suggested_n_states
         notes = [
-            f"Suggested lag: {format_time(lag, self.timestep_ps)}." if lag else "No timescale has converged: scan more lags.",
+            f"Suggested lag: {format_time(lag, self.timestep_ps)}."
+            if lag
+            else "No timescale has converged: scan more lags.",
             f"Suggested number of states: {n_states}." if n_states else "No process outlasts the lag.",
         ]
         return TextTable("Scan", ["lag", "states", "depth", "validation VAMP-2", "timescales (median)"], rows, notes)
@@ -128,13 +130,19 @@ def scan(
     if problem.data.paired and len(frames) > 1:
         raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to scan others.")
     check_enough_pairs(len(problem.data.pairs(frames[-1])), sizes[-1])
-    settings = [Setting(*values) for values in product(frames, sizes, [None] if depths is None else as_list(depths, "depths"))]
+    settings = [
+        Setting(*values) for values in product(frames, sizes, [None] if depths is None else as_list(depths, "depths"))
+    ]
     runs = list(product(settings, range(whole_number("n_runs", n_runs))))
     plans = {
-        setting: variant(estimator, **{name: value for name, value in setting._asdict().items() if value is not None}).plan()
+        setting: variant(
+            estimator, **{name: value for name, value in setting._asdict().items() if value is not None}
+        ).plan()
         for setting in settings
     }
-    tasks = [(replace(plans[setting], seed=run_seed(seed, run), progress=False), setting.lagtime) for setting, run in runs]
+    tasks = [
+        (replace(plans[setting], seed=run_seed(seed, run), progress=False), setting.lagtime) for setting, run in runs
+    ]
     result = Scan({s: [] for s in settings}, {s: [] for s in settings}, problem.data.timestep_ps)
     for index, outcome in sorted(run_tasks(_run, problem, tasks, n_jobs, progress), key=lambda pair: pair[0]):
         if isinstance(outcome, Failure):

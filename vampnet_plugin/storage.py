@@ -52,7 +52,12 @@ def write_model(path: PathLike, fields: dict[str, Any]) -> None:
         "events": fields["events"]._asdict(),
         **{name: fields[name] for name in ("reversible", "warnings", "settings")},
     })  # fmt: skip
-    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "model": text, "sha256": _checksum(text, tensors)}
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "model": text,
+        "sha256": _checksum(text, tensors),
+    }
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(tensors, metadata))
 

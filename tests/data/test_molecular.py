@@ -43,7 +43,9 @@ def complex_in_water():
 def test_globs_sort_naturally_and_tumbling_is_removed(md_data, ala2):
     assert [source.path.rpartition("-")[2] for source in md_data.sources] == ["1.xtc", "2.xtc", "10.xtc"]
     assert (md_data.timestep_ps, md_data.feature_names[0]) == (1.0, "ACE1:CH3 x")
-    np.testing.assert_allclose(ala2.provenance.featurizer.realign(np.concatenate(md_data)), ala2[0][:9000], atol=0.003)
+    np.testing.assert_allclose(
+        ala2.provenance.featurizer.realign(np.concatenate(md_data)), ala2[0][20_000:29_000], atol=0.003
+    )
 
 
 def test_alignment_is_a_least_squares_rotation(md_data, md_folder):
@@ -61,7 +63,8 @@ def test_torsions_and_distances_combine_and_cross_the_box(frames):
 
 
 @pytest.mark.parametrize(
-    ("kind", "pairs"), [("contacts", np.transpose(np.triu_indices(7, 3))), ("ligand_contacts", [[i, 6] for i in range(6)])]
+    ("kind", "pairs"),
+    [("contacts", np.transpose(np.triu_indices(7, 3))), ("ligand_contacts", [[i, 6] for i in range(6)])],
 )
 def test_contacts_are_mdtrajs_without_solvent(kind, pairs):
     frames = complex_in_water()
@@ -121,7 +124,9 @@ def test_time_steps(frames, tmp_path, md_data):
     assert vp.load(saved(frames, tmp_path / "a.dcd"), top=frames, timestep="0.1 ns", stride=2).timestep_ps == 200
 
 
-@pytest.mark.parametrize(("resume", "cause", "lengths"), [(25, "repeated", [25, 30]), (40, "missing", [30, 30]), (0, "repeated", [30, 30])])
+@pytest.mark.parametrize(
+    ("resume", "cause", "lengths"), [(25, "repeated", [25, 30]), (40, "missing", [30, 30]), (0, "repeated", [30, 30])]
+)
 def test_restarts(frames, tmp_path, resume, cause, lengths):
     path = saved(frames, tmp_path / "a.xtc", [*range(30), *range(resume, resume + 30)])
     with pytest.raises(ValueError, match=f"a.xtc has {cause} frames.* at frame 30"):

@@ -67,7 +67,7 @@ def test_columns_are_chosen_by_name_or_position(read):
     ("content", "message"),
     [(CLEAN + "2.0,1", "truncated.*line 6"), (CLEAN.replace("1.5,2.0", "1.5,"), "empty cell on line 3, column 3"),
      (CLEAN.replace("-1.25", "n/a"), "'n/a' on line 2"), ("time,a\n", "no rows"), ("1,5\n2,5\n", "ambiguous"),
-     ("a;b\n1.234,5;2\n1,5;2\n", "points and commas"), (CLEAN.replace("\n1.5,", "\n7.5,"), "missing frames"),
+     ("a;b\n1.234;2\n1,5;2\n", "points and commas"), (CLEAN.replace("\n1.5,", "\n7.5,"), "missing frames"),
      (CLEAN.replace("0.5,1.5,2.0", "0.5,1.5"), "line 3.*2 columns instead of 3"), (CLEAN.replace(",-1.25", ""), "line 2")],
 )  # fmt: skip
 def test_faults_are_named(read, content, message):

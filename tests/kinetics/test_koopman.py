@@ -39,7 +39,9 @@ def test_the_matrix_is_the_weighted_least_squares_fit(seed, n, lag):
 def test_reversible_models_are_deeptimes_and_obey_detailed_balance(seed):
     memberships, _ = fuzzy(seed)
     weighting = KoopmanWeightingEstimator(1).fit_fetch(memberships)
-    host = Covariance(1, compute_c0t=True, reversible=True, bessels_correction=False).fit_fetch(memberships, weights=weighting)
+    host = Covariance(1, compute_c0t=True, reversible=True, bessels_correction=False).fit_fetch(
+        memberships, weights=weighting
+    )
     model = kinetics_of(memberships, reversible=True).koopman()
     expected = np.sort(np.linalg.eigvals(np.linalg.solve(host.cov_00, host.cov_0t)).real)[::-1]
     np.testing.assert_allclose(model.eigenvalues, expected, atol=1e-8)

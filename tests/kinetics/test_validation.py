@@ -74,6 +74,14 @@ def test_passage_times_match_the_chain(chain, chain_model):
     assert plots.plot_flux(msm.reactive_flux([0], [2]))[1].shape == (3, 2)
 
 
+def test_a_rare_transition_keeps_the_edges_that_the_data_took(ala2, ala2_model):
+    msm, (states,) = ala2_model.to_msm(ala2), ala2_model.dtrajs(ala2)
+    counts = np.histogram2d(states[:-5], states[5:], 4)[0]
+    flux = len(states) * msm.stationary_distribution[:, None] * msm.transition_matrix
+    np.testing.assert_allclose(flux[:2, 2:], (counts + counts.T)[:2, 2:] / 2, rtol=0.2, atol=0.5)
+    np.testing.assert_allclose(msm.timescales(), ala2_model.timescales(), rtol=0.01)
+
+
 def test_crisp_states_feed_a_bayesian_msm(chain, chain_model):
     posterior = BayesianMSM(n_samples=10, lagtime=1).fit_fetch(chain_model.dtrajs([chain.trajectories[0][:4000]]))
     assert posterior.prior.timescales()[0] == pytest.approx(chain.timescales[0], rel=0.5)

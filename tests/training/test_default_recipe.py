@@ -60,7 +60,10 @@ def test_pure_noise_is_flagged(n_features):
 
 def test_disconnected_sets_are_flagged_and_keep_their_proportions():
     rng = np.random.default_rng(0)
-    data = [kt.blobs(states, rng) + offset for states, offset in zip(kt.simulate(kt.TWO, 8000, 4, rng), (0, 0, 0, 9), strict=True)]
+    data = [
+        kt.blobs(states, rng) + offset
+        for states, offset in zip(kt.simulate(kt.TWO, 8000, 4, rng), (0, 0, 0, 9), strict=True)
+    ]
     with pytest.warns(vp.VAMPNetWarning, match="disconnected"):
         model = vp.VAMPNet(4, 1, seed=0).fit_fetch(data)
     np.testing.assert_allclose(model.timescales()[1:], 49.5, rtol=0.3)

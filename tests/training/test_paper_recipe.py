@@ -12,7 +12,10 @@ def layers(model, kind):
 
 @pytest.mark.parametrize(
     ("options", "widths"),
-    [({"n_states": 6, "depth": 5}, [22, 16, 12, 9, 6]), ({"n_states": 5, "hidden_layers": [10, 3, 3, 2]}, [10, 3, 3, 2, 5])],
+    [
+        ({"n_states": 6, "depth": 5}, [22, 16, 12, 9, 6]),
+        ({"n_states": 5, "hidden_layers": [10, 3, 3, 2]}, [10, 3, 3, 2, 5]),
+    ],
 )
 def test_architecture(ala2, options, widths):
     model = vp.VAMPNet.paper(lagtime=5, epochs=1, seed=0, **options).fit_fetch(ala2[0][:5000])

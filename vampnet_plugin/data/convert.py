@@ -154,7 +154,9 @@ def _convert(data: Any, n_features: int | None) -> Trajectories:
         return from_tables([run for runs in parts for run in runs])
     if any(hasattr(item, "columns") for item in items):
         raise TypeError("The data mixes DataFrames with other objects; convert all to one kind.")
-    return Trajectories(as_frames(as_numbers(item, f"Trajectory {i}"), f"Trajectory {i}") for i, item in enumerate(items))
+    return Trajectories(
+        as_frames(as_numbers(item, f"Trajectory {i}"), f"Trajectory {i}") for i, item in enumerate(items)
+    )
 
 
 def looks_like_pairs(data: object) -> bool:

@@ -126,10 +126,15 @@ class Featurizer:
         # An aligned frame is centred, and exerts no torque on the reference.
         torques = np.cross(self.reference[:, None], np.eye(3)).reshape(-1, 3) / np.square(self.reference).sum()
         centres = np.tile(np.eye(3), (len(self.reference), 1)) / len(self.reference)
-        if np.abs(values[:, columns] @ np.hstack([torques, centres]).astype(values.dtype)).max(initial=0) < _ALIGNED_WITHIN:
+        if (
+            np.abs(values[:, columns] @ np.hstack([torques, centres]).astype(values.dtype)).max(initial=0)
+            < _ALIGNED_WITHIN
+        ):
             return values
         values = values.copy()
-        values[:, columns] = align(values[:, columns].reshape(len(values), -1, 3), self.reference).reshape(len(values), -1)
+        values[:, columns] = align(values[:, columns].reshape(len(values), -1, 3), self.reference).reshape(
+            len(values), -1
+        )
         return values
 
     def fingerprint(self, probe: md.Trajectory) -> str:

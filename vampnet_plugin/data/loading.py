@@ -182,7 +182,9 @@ def _is_molecular(items: Any) -> bool:
         for item in items
     ]
     if len(set(kinds)) > 1:
-        raise ValueError(f"{items[kinds.index(True)]} is an MD file and {items[kinds.index(False)]} is not; load them apart.")
+        raise ValueError(
+            f"{items[kinds.index(True)]} is an MD file and {items[kinds.index(False)]} is not; load them apart."
+        )
     return kinds[0]
 
 
@@ -195,7 +197,9 @@ def _tables(
     frames = [items] if hasattr(items, "columns") else items
     if isinstance(frames, list | tuple) and all(hasattr(frame, "columns") for frame in frames):
         return [(from_dataframe(frame, f"DataFrame {index}", columns), None) for index, frame in enumerate(frames)]
-    data = as_trajectories(unstack(as_numbers(items, "The data"), "The data", layout) if hasattr(items, "shape") else items)
+    data = as_trajectories(
+        unstack(as_numbers(items, "The data"), "The data", layout) if hasattr(items, "shape") else items
+    )
     if data.paired:
         raise TypeError("Loose time-lagged pairs go straight to fit; vp.load has nothing to add to them.")
     names = data.provenance.feature_names
@@ -220,7 +224,11 @@ def _file_tables(
             raise ValueError(f"{source} is empty: it has shape {array.shape}.")
         clock = times.get(name.rpartition("/")[0])
         for values in unstack(array, str(source), layout):
-            stamps = clock.astype(np.result_type(np.float32, clock)) if clock is not None and len(clock) == len(values) else None
+            stamps = (
+                clock.astype(np.result_type(np.float32, clock))
+                if clock is not None and len(clock) == len(values)
+                else None
+            )
             tables.append((Table(str(source), values, times=stamps), source))
     return tables
 
@@ -233,7 +241,9 @@ def _from_tables(
     timestep_ps: float | None,
     repair: bool,
 ) -> Trajectories:
-    runs = [(run, source) for table, source in tables for run in table.select(columns).expand_angles(angles).runs(repair)]
+    runs = [
+        (run, source) for table, source in tables for run in table.select(columns).expand_angles(angles).runs(repair)
+    ]
     data = from_tables([run for run, _ in runs], timestep_ps)
     step = data.timestep_ps and data.timestep_ps * stride
     provenance = replace(data.provenance, timestep_ps=step, stride=stride, columns=columns, angles=angles)

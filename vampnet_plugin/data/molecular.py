@@ -70,7 +70,9 @@ def _feature_chunks(
         n_seen += len(chunk)
 
 
-def _featurize(item: Structures, label: str, featurizer: Featurizer, stride: int, entry: Path | None) -> Featurized | None:
+def _featurize(
+    item: Structures, label: str, featurizer: Featurizer, stride: int, entry: Path | None
+) -> Featurized | None:
     """Featurize one file into memory, or into the cache ``entry``; a worker then sends nothing back."""
     stamps: list[Array] = []
     if isinstance(item, Path):
@@ -133,7 +135,9 @@ def featurize(
         settings = [featurizer.fingerprint(probe), stride]
         entries = [folder / f"{cache.cache_key(i, settings)}.npy" if isinstance(i, Path) else None for i in items]
         cache.allow_open_files(len(items))
-    due = [i for i, e in enumerate(entries) if e is None or not (cache.is_intact(e) and cache.is_intact(_stamps_path(e)))]
+    due = [
+        i for i, e in enumerate(entries) if e is None or not (cache.is_intact(e) and cache.is_intact(_stamps_path(e)))
+    ]
     # Workers may have another working directory.
     tasks = (
         delayed(_featurize)(item.absolute() if isinstance(item := items[i], Path) else item, labels[i], featurizer,
@@ -144,7 +148,9 @@ def featurize(
 
     arrays, sources, steps = [], [], []
     for index, (label, entry) in enumerate(zip(labels, entries, strict=True)):
-        values, stamps = fresh[index] if entry is None else (np.load(entry, mmap_mode="r"), np.load(_stamps_path(entry)))
+        values, stamps = (
+            fresh[index] if entry is None else (np.load(entry, mmap_mode="r"), np.load(_stamps_path(entry)))
+        )
         step, runs = _runs(stamps, label, repair)
         if len(stamps) > 1:
             steps.append((label, step))

@@ -34,7 +34,9 @@ class Line(NamedTuple):
 
 
 def _decode(path: Path) -> str:
-    check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path}", "Convert it to .npy, which is not read whole.")
+    check_memory(
+        _MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path}", "Convert it to .npy, which is not read whole."
+    )
     raw = path.read_bytes()
     try:
         raw = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix.lower(), bytes)(raw)
@@ -79,7 +81,9 @@ def _delimiter(lines: list[Line], path: Path) -> str | None:
     if all(len(text.split()) > 1 and all(map(_NUMBER.fullmatch, text.split())) and ", " not in text for text in tail):
         return None
     if all(re.fullmatch(r"\s*-?\d+,\d+\s*", text) for text in tail):
-        header = next((line.text for line in reversed(lines[:_PROBE_LINES]) if re.search("[a-z]", line.text, re.I)), None)
+        header = next(
+            (line.text for line in reversed(lines[:_PROBE_LINES]) if re.search("[a-z]", line.text, re.I)), None
+        )
         if header is None:
             raise ValueError(
                 f"{path} is ambiguous: {tail[-1].strip()!r} may be one number with a decimal comma, or two "
@@ -198,7 +202,7 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
     text = _decode(path)
     comments, lines = [], []
     for number, content in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        bare = content.strip(" \t,;\"")
+        bare = content.strip(' \t,;"')
         if bare == "&":
             raise ValueError(f"{path} holds several data sets, split by '&' on line {number}. Give each its own file.")
         if bare.startswith(("#", "@", "sep=")) and not bare.startswith(_SPREADSHEET_ERRORS):
@@ -208,11 +212,15 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
     if not lines:
         raise ValueError(f"{path} is empty: it has no rows of data.")
     delimiter = _delimiter(lines, path)
-    widths = [len(_cells(line.text, delimiter)) for line in lines[-_PROBE_LINES:] if _is_data(_cells(line.text, delimiter))]
+    widths = [
+        len(_cells(line.text, delimiter)) for line in lines[-_PROBE_LINES:] if _is_data(_cells(line.text, delimiter))
+    ]
     if not widths:
         raise ValueError(f"{path} has no rows of numbers. Is it a table of features?")
     width = max(set(widths), key=lambda candidate: (widths.count(candidate), candidate))
-    typical = next(line for line in reversed(lines) if len(cells := _cells(line.text, delimiter)) == width and _is_data(cells))
+    typical = next(
+        line for line in reversed(lines) if len(cells := _cells(line.text, delimiter)) == width and _is_data(cells)
+    )
     header, rows = _split_header(lines[: lines.index(typical) + 1], delimiter, width)
     rows += lines[lines.index(typical) + 1 :]
     declared, default_unit, restarted = _declared_names(comments, width, path)
@@ -221,7 +229,12 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
         repeats = {line.text for line in lines[: lines.index(rows[0])]}
         kept = [line for line in rows if line.text not in repeats]
         restarted, rows = restarted or len(kept) < len(rows), kept
-    if declared and not text.endswith(("\n", "\r")) and len(rows) > 1 and len(rows[-1].text) < len(rows[-2].text) - width:
+    if (
+        declared
+        and not text.endswith(("\n", "\r"))
+        and len(rows) > 1
+        and len(rows[-1].text) < len(rows[-2].text) - width
+    ):
         warn(f"{path} ends in the middle of line {rows[-1].number}, which may be truncated.")
 
     sample = _cells(typical.text, delimiter)
@@ -230,7 +243,9 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
         place
         for place, cell in enumerate(sample)
         if _NUMBER.fullmatch(cell)
-        or not ((not cell and not (names and names[place])) or (by_name and names and names[place] not in (columns or ())))
+        or not (
+            (not cell and not (names and names[place])) or (by_name and names and names[place] not in (columns or ()))
+        )
     ]
     values = _numbers(rows, delimiter, width, used, path)
     table = Table(str(path), values, tuple(names[place] for place in used) if names else None, was_restarted=restarted)

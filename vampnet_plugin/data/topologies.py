@@ -10,7 +10,24 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices
 
-_WATER = {"HOH", "H2O", "WAT", "SOL", "TIP", "TIP3", "TIP4", "TIP5", "T3P", "T4P", "T4E", "SPC", "SPCE", "OPC", "W", "PW"}
+_WATER = {
+    "HOH",
+    "H2O",
+    "WAT",
+    "SOL",
+    "TIP",
+    "TIP3",
+    "TIP4",
+    "TIP5",
+    "T3P",
+    "T4P",
+    "T4E",
+    "SPC",
+    "SPCE",
+    "OPC",
+    "W",
+    "PW",
+}
 _SALT = {"NA", "SOD", "K", "POT", "CL", "CLA", "LI", "LIT", "RB", "CS", "CES", "BR", "F", "IOD", "ION", "MG", "CAL"}
 
 

@@ -75,7 +75,9 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
         return self.model.representative_frames(self.data_producer, nsample, seed)
 
 
-def vampnet(data: Any = None, lag: Lag = 10, nstates: int = 2, chunksize: int | None = None, **options: Any) -> VAMPNetStage:
+def vampnet(
+    data: Any = None, lag: Lag = 10, nstates: int = 2, chunksize: int | None = None, **options: Any
+) -> VAMPNetStage:
     """A stage in the manner of ``pyemma.coordinates.tica``: trained at once on ``data``, or later in a pipeline.
 
     ``options``, such as ``seed``, go to :class:`~vampnet_plugin.VAMPNet`.

@@ -20,7 +20,7 @@ from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest, run_te
 from vampnet_plugin.kinetics.events import Events, count_events
 from vampnet_plugin.kinetics.koopman import EPSILON, KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS, Moments, block_moments
-from vampnet_plugin.kinetics.msm import KoopmanMSM, to_msm
+from vampnet_plugin.kinetics.msm import KoopmanMSM, Sharpened, to_msm
 
 DRIFT_MULTIPLE = 4
 DEFAULT_MULTIPLES = (1, 2, 3, 4, 5)
@@ -54,7 +54,9 @@ class Kinetics:
 
     def moments(self, lagtime: int, edges: Indices | None = None, with_third: bool = False) -> Moments:
         """The moments of each block between ``edges``, or of all the data as one block."""
-        return block_moments(self.rows, self._pairs(lagtime), lagtime, edges, self.weights, with_third or self.reversible)
+        return block_moments(
+            self.rows, self._pairs(lagtime), lagtime, edges, self.weights, with_third or self.reversible
+        )
 
     def koopman(self, lagtime: Lag | None = None) -> KoopmanModel:
         """The Koopman model at a lag, by default the network's."""
@@ -136,8 +138,11 @@ class Kinetics:
 
     def to_msm(self, lagtime: Lag | None = None, reversible: bool = True) -> KoopmanMSM:
         """A deeptime Markov state model over the same states."""
-        moments = self.moments(self._frames(lagtime), with_third=True).combine()
-        msm = to_msm(moments, estimate(moments, self.reversible), reversible)
+        moments = self.moments(self._frames(lagtime), with_third=reversible).combine()
+        counts = block_moments(
+            Sharpened(self.rows), self._pairs(moments.lagtime), moments.lagtime, weights=self.weights
+        )
+        msm = to_msm(counts.combine(), estimate(moments, reversible), estimate(moments, self.reversible and reversible))
         msm.timestep_ps = self.data.timestep_ps
         return msm
 
@@ -168,7 +173,10 @@ class Kinetics:
         """Frame weights, summing to one over all trajectories, that turn averages into equilibrium averages."""
         moments = self.moments(self._frames(lagtime), with_third=True).combine()
         # Unlike the pairs' weights, these must also cover each trajectory's last frames.
-        n, given = moments.n_states, np.ones(len(self.rows)) if self.weights is None else self.weights / self.weights.max()
+        n, given = (
+            moments.n_states,
+            np.ones(len(self.rows)) if self.weights is None else self.weights / self.weights.max(),
+        )
         overlap = block_moments(self.rows, Pairs([len(self.rows)], 0), 0, weights=self.weights).second[0, :n, :n]
         populations = estimate(moments, reversible=True).stationary_distribution
         coefficients = np.linalg.lstsq(overlap, populations, rcond=EPSILON)[0]

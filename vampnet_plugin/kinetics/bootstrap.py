@@ -36,7 +36,9 @@ def block_edges(pairs: Pairs, slowest: float, block_length: int | None = None) -
     whose prediction errors are uncorrelated however slow its states are.
     """
     if block_length is None:
-        n_blocks = int(np.clip(len(pairs) / (BLOCK_TIMESCALES * max(slowest, 2 * pairs.offset)), MIN_BLOCKS, MAX_BLOCKS))
+        n_blocks = int(
+            np.clip(len(pairs) / (BLOCK_TIMESCALES * max(slowest, 2 * pairs.offset)), MIN_BLOCKS, MAX_BLOCKS)
+        )
         n_blocks = min(n_blocks, len(pairs) // (2 * pairs.offset))
     else:
         n_blocks = len(pairs) // block_length
@@ -116,8 +118,18 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         rows = []
         for index, times in enumerate(zip(self.prior.timescales(), *self.interval(), strict=True)):
             time, low, high = (format_time(frames, self.timestep_ps) for frames in times)
-            rows.append([f"timescale {index + 1}", time, f"{low} to {high}", str(self.events.counts[index]) if self.events else ""])
+            rows.append(
+                [
+                    f"timescale {index + 1}",
+                    time,
+                    f"{low} to {high}",
+                    str(self.events.counts[index]) if self.events else "",
+                ]
+            )
         shares = zip(self.prior.stationary_distribution, *self.interval("stationary_distribution"), strict=True)
-        rows += [[f"state {i}", f"{share:.1%}", f"{low:.1%} to {high:.1%}", ""] for i, (share, low, high) in enumerate(shares)]
+        rows += [
+            [f"state {i}", f"{share:.1%}", f"{low:.1%} to {high:.1%}", ""]
+            for i, (share, low, high) in enumerate(shares)
+        ]
         title = f"Bootstrap: {len(self.samples)} samples of {self.n_blocks} blocks"
         return TextTable(title, ["", "estimate", "95 % sampling error", "events"], rows)

@@ -80,7 +80,9 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         if self.excess is None:
             return "The Chapman-Kolmogorov test has no verdict without sampling errors."
         if self.passed:
-            return f"The Chapman-Kolmogorov test passed up to a lag of {format_time(self.lagtimes[-1], self.timestep_ps)}."
+            return (
+                f"The Chapman-Kolmogorov test passed up to a lag of {format_time(self.lagtimes[-1], self.timestep_ps)}."
+            )
         lag, i, j = np.unravel_index(self.excess.argmax(), self.excess.shape)
         return (
             f"The Chapman-Kolmogorov test failed: from state {i} to {j} in "
@@ -93,7 +95,9 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         return self.verdict
 
 
-def run_test(reference: KoopmanModel | Bootstrap, models: Sequence[KoopmanModel | Bootstrap], tolerance: float) -> CKTest:
+def run_test(
+    reference: KoopmanModel | Bootstrap, models: Sequence[KoopmanModel | Bootstrap], tolerance: float
+) -> CKTest:
     """Compare ``reference`` with ``models`` at multiples of its lag, which must be in ascending order."""
     n_states = (reference.prior if isinstance(reference, Bootstrap) else reference).n_states
     test = ck_test(models, MatrixPower(n_states), test_model=reference)

@@ -115,7 +115,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         return implied_timescales(self._spectrum[0], self.lagtime)[: None if k is None else whole_number("k", k)]
 
     @property
-    def _never_relaxes(self) -> Array:
+    def never_relaxes(self) -> Array:
         """For each process, whether it is far slower than all the data together."""
         return np.asarray(np.abs(1 - self._spectrum[0]) < 0.1 * self.lagtime / self.moments.n_pairs)
 
@@ -124,7 +124,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         """The equilibrium populations. Sets of states that never exchange keep their sampled proportions."""
         drift = (self._mean @ self._propagator - self._mean) @ self._whitening
         rates = np.eye(len(drift)) - self._reduced
-        if self._never_relaxes.any():
+        if self.never_relaxes.any():
             values, vectors = np.linalg.eig(rates)
             inverse = np.where(np.abs(values) < 0.1 * self.lagtime / self.moments.n_pairs, 0, 1 / (values + 1e-300))
             shift = (drift @ vectors * inverse @ np.linalg.pinv(vectors)).real
@@ -167,7 +167,7 @@ def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | Non
 def equilibrium_moments(moments: Moments) -> Moments:
     """The moments under deeptime's Koopman reweighting, which corrects where trajectories were started."""
     plain = KoopmanModel(moments)
-    if plain._never_relaxes.any() or not plain._whitening.size:
+    if plain.never_relaxes.any() or not plain._whitening.size:
         # deeptime would pick one of several stationary distributions at random.
         n = moments.n_states
         overlap = moments.second[:n, :n] / moments.second[:n, :n].sum()

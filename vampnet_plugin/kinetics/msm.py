@@ -1,18 +1,40 @@
-"""From a Koopman model, whose matrix may have negative entries, to a proper Markov state model."""
+"""From a Koopman model, whose matrix may have negative entries, to a proper Markov state model.
+
+Clipping the negative entries can shorten the slowest timescale tenfold, and the nearest non-negative matrix
+sends a rare transition along edges that the data never took. Counts between crisp states have the right edges
+but too many recrossings. So those counts are rescaled, as little as possible, to give the Koopman timescales.
+"""
 
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
-from scipy.optimize import nnls
+from scipy.optimize import least_squares
 
-from vampnet_plugin.arrays import Array
+from vampnet_plugin.arrays import Array, Rows
 from vampnet_plugin.exceptions import listing, warn
-from vampnet_plugin.kinetics.koopman import KoopmanModel, equilibrium_moments, implied_timescales, orthogonaliser
+from vampnet_plugin.kinetics.diagnostics import RESOLVED
+from vampnet_plugin.kinetics.koopman import KoopmanModel, implied_timescales
 from vampnet_plugin.kinetics.moments import Moments
 
-MAX_STATES = 60  # the fit has n^2 unknowns
-SLOWEST_WEIGHT, CONSERVATION_WEIGHT = 30.0, 1e4
-CORRECTIONS = 8
+MAX_STATES = 60  # the fit has up to n^2 unknowns
+SHARPENING = 16
+SLOWEST_WEIGHT, RESOLVED_WEIGHT, CONSTRAINT_WEIGHT = 300.0, 6.0, 300.0  # against 1 for rescaling the counts
+MIN_COUNT = 1e-3
+MIN_SHARE = 0.2  # keeps an edge that the data hardly took from being blown up to fit a timescale
 SLOWEST_SHIFT, OTHER_SHIFT = 0.1, 0.25
+DRIVEN = 0.25  # an eigenvalue's imaginary part over its decay
+
+
+class Sharpened:
+    """Nearly crisp memberships. Unlike the most probable state, they leave no state without frames."""
+
+    def __init__(self, memberships: Rows) -> None:
+        self._memberships = memberships
+
+    def __len__(self) -> int:
+        return len(self._memberships)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.maximum(self._memberships[rows].astype(np.float64), 1e-4) ** SHARPENING
 
 
 class KoopmanMSM(MarkovStateModel):  # type: ignore[misc]
@@ -44,71 +66,101 @@ def _timescales(matrix: Array, lagtime: int) -> Array:
     return implied_timescales(np.sort(np.abs(np.linalg.eigvals(matrix)))[-2::-1], lagtime)
 
 
-def _nonnegative_flux(flux: Array, reversible: bool) -> Array:
-    """The non-negative flux with the same populations that changes each process's rate by the smallest factor.
+class _Rescaling:
+    """The least-squares problem for the logarithms of the factors on each edge's flux."""
 
-    Clipping instead adds flux between the two sides of the slowest process, which can shorten it tenfold.
-    """
-    n, populations = len(flux), flux.sum(axis=1)
-    roots = np.sqrt(populations)
-    laplacian = np.diag(populations) - flux
-    rates, axes = np.linalg.eigh((laplacian + laplacian.T) / 2 / np.outer(roots, roots) - np.outer(roots, roots))
-    modes = axes[:, 1:] / roots[:, None] / np.sqrt(np.maximum(rates[1:], 1e-12))
-    rows, columns = np.triu_indices(n) if reversible else np.indices((n, n)).reshape(2, -1)
-    # What a unit of each flux adds to the Laplacian, in the basis where the target is about the identity.
-    jumps = modes[rows] - modes[columns]
-    effects = np.einsum("pk,pl->klp", jumps if reversible else modes[rows], jumps).reshape(-1, len(rows))
-    target = (modes.T @ laplacian @ modes).ravel()
-    weights = np.ones(len(target))
-    weights[0] = SLOWEST_WEIGHT
-    leaves, arrives = np.eye(n)[:, rows], np.eye(n)[:, columns]
-    sums = [np.maximum(leaves, arrives)] if reversible else [leaves, arrives]
-    system = np.vstack([weights[:, None] * effects, *(CONSERVATION_WEIGHT * s / populations[:, None] for s in sums)])
-    norms = np.linalg.norm(system, axis=0)
-    wanted = _timescales(flux / populations[:, None], 1)[0]
-    best, best_miss = flux, np.inf
-    for _ in range(CORRECTIONS):
-        goal = np.concatenate([weights * target, np.full(n * len(sums), CONSERVATION_WEIGHT)])
-        result = np.zeros((n, n))
-        result[rows, columns] = nnls(system / norms, goal, maxiter=100 * len(rows))[0] / norms
-        result = np.maximum(result, result.T) if reversible else result
-        ratio = min(_timescales(result / result.sum(axis=1, keepdims=True), 1)[0], 1e15) / min(wanted, 1e15)
-        if abs(ratio - 1) < best_miss:
-            best, best_miss = result, abs(ratio - 1)
-        if best_miss < 1e-3:
-            break
-        target[0] *= np.clip(ratio, 0.5, 2)
-    return best
+    def __init__(self, flux: Array, target: KoopmanModel, min_flux: Array) -> None:
+        self.reversible, self.populations = target.reversible, target.stationary_distribution
+        is_edge = (flux > min_flux) & ~np.eye(len(flux), dtype=bool)
+        self.rows, self.columns = np.nonzero(np.triu(is_edge) if self.reversible else is_edge)
+        self.prior = flux[self.rows, self.columns]
+        moduli = np.abs(target.eigenvalues[1:])
+        self.weights = np.where(moduli > RESOLVED, RESOLVED_WEIGHT, 0.0)
+        self.weights[0] = SLOWEST_WEIGHT
+        self.weights[target.never_relaxes] = 0
+        self.targets = np.log(-np.log(np.clip(moduli, 1e-9, 1 - 1e-14)))
+
+        start = self.flux(np.zeros(len(self.prior)))
+        roots = np.sqrt(self.populations)
+        laplacian = np.diag(self.populations) - (start + start.T) / 2
+        rates, axes = np.linalg.eigh(laplacian / np.outer(roots, roots) - np.outer(roots, roots))
+        rates, modes = np.maximum(rates[1:], 1e-12), axes[:, 1:] / roots[:, None]
+        jumps = modes[self.rows] - modes[self.columns]
+        # Weighting each edge by its largest share in a process rescales all edges across a barrier alike.
+        self.stiffness = np.sqrt(np.clip((self.prior[:, None] * jumps**2 / rates).max(axis=1), MIN_SHARE, 1))
+        # How far each edge's flux would shift the populations along each process, if nothing balanced it.
+        self.shifts = (jumps / rates).T[: 0 if self.reversible else None]
+
+    def flux(self, logs: Array) -> Array:
+        flux = np.zeros((len(self.populations),) * 2)
+        flux[self.rows, self.columns] = self.prior * np.exp(logs)
+        flux = flux + flux.T if self.reversible else flux
+        return flux + np.diag(self.populations - flux.sum(axis=1))
+
+    def residuals_and_slopes(self, logs: Array) -> tuple[Array, Array]:
+        edges, matrix = self.prior * np.exp(logs), self.flux(logs) / self.populations[:, None]
+        values, right = np.linalg.eig(matrix)
+        left = np.linalg.pinv(right) / self.populations
+        order = np.argsort(-np.abs(values))[1:]
+        values, right, left = values[order], right[:, order].T, left[order]
+        sources = left[:, self.rows] - (left[:, self.columns] if self.reversible else 0)
+        changes = edges * sources * (right[:, self.columns] - right[:, self.rows])
+        moduli = np.clip(np.abs(values), 1e-9, 1 - 1e-14)
+        rate_slopes = (changes * values.conj()[:, None]).real / (moduli**2 * np.log(moduli))[:, None]
+        states = np.arange(len(matrix))[:, None]
+        leaves = (states == self.rows) | ((states == self.columns) & self.reversible)
+        overdrawn = np.maximum(-matrix.diagonal(), 0)
+        parts = [
+            (self.stiffness * logs, np.diag(self.stiffness)),
+            (self.weights * (np.log(-np.log(moduli)) - self.targets), self.weights[:, None] * rate_slopes),
+            (CONSTRAINT_WEIGHT * self.shifts @ edges, CONSTRAINT_WEIGHT * self.shifts * edges),
+            (
+                CONSTRAINT_WEIGHT * overdrawn,
+                (CONSTRAINT_WEIGHT * (overdrawn > 0) / self.populations)[:, None] * leaves * edges,
+            ),
+        ]
+        return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+
+    def solve(self) -> Array:
+        """The flux, with no negative entry."""
+        logs = np.zeros(len(self.prior))
+        if len(logs):
+            logs = least_squares(lambda x: self.residuals_and_slopes(x)[0], logs, lambda x: self.residuals_and_slopes(x)[1],
+                                 ftol=1e-5, max_nfev=100).x  # fmt: skip
+        return np.maximum(self.flux(logs), 0)
 
 
-def to_msm(moments: Moments, reference: KoopmanModel, reversible: bool) -> KoopmanMSM:
-    """The MSM of ``moments``, with a warning where it departs from ``reference``."""
-    n = moments.n_states
+def to_msm(counts: Moments, target: KoopmanModel, reference: KoopmanModel) -> KoopmanMSM:
+    """The MSM with the edges of ``counts`` and the kinetics of ``target``. Warns where it departs from ``reference``."""
+    n, populations, reversible = target.n_states, target.stationary_distribution, target.reversible
     if n > MAX_STATES:
         raise ValueError(f"to_msm handles up to {MAX_STATES} states, not {n}. Estimate an MSM from model.dtrajs(data).")
-    balanced = equilibrium_moments(moments)
-    second = (balanced.symmetrised() if reversible else balanced).second
-    overlap, lagged = second[:n, :n] / second[:n, :n].sum(), second[:n, n:] / second[:n, :n].sum()
-    populations = overlap.sum(axis=1)
     if populations.min() < 1e-10:
         raise ValueError(
             f"State {listing(np.flatnonzero(populations < 1e-10))} has no equilibrium population in this data, so "
             "there is no MSM over all states. Use fewer states, or data that enters and leaves each."
         )
-    basis = orthogonaliser(overlap)
-    flux = basis.T @ lagged @ basis
-    if flux.min() < 0:
-        flux = _nonnegative_flux(flux, reversible)
+    transitions = counts.second[:n, n:]
+    flux = populations[:, None] * transitions / transitions.sum(axis=1, keepdims=True)
     flux = (flux + flux.T) / 2 if reversible else flux
-    matrix = flux / flux.sum(axis=1, keepdims=True)
+    flux = _Rescaling(flux, target, MIN_COUNT / counts.n_pairs * np.minimum.outer(populations, populations)).solve()
     stationary = flux.sum(axis=1) / flux.sum() if reversible else None
-    msm = KoopmanMSM(matrix, stationary, reversible, moments.lagtime, reference.timescales())
-    limits = np.where(np.arange(n - 1) == 0, SLOWEST_SHIFT, OTHER_SHIFT)
-    is_resolved = np.maximum(msm.koopman_timescales, _timescales(matrix, moments.lagtime)) > moments.lagtime / 2
+    msm = KoopmanMSM(
+        flux / flux.sum(axis=1, keepdims=True), stationary, reversible, target.lagtime, reference.timescales()
+    )
+    _warn_of_changes(msm, reference)
+    return msm
+
+
+def _warn_of_changes(msm: KoopmanMSM, reference: KoopmanModel) -> None:
+    values = reference.eigenvalues[1:]
+    is_resolved = (np.abs(values) > RESOLVED) & ~reference.never_relaxes
+    limits = np.where(np.arange(len(values)) == 0, SLOWEST_SHIFT, OTHER_SHIFT)
     moved = np.flatnonzero(is_resolved & (np.abs(msm.timescale_shifts) > limits))
     if len(moved):
         changes = listing(f"timescale {index + 1} by {msm.timescale_shifts[index]:+.0%}" for index in moved)
-        driven = " If the dynamics are driven, pass reversible=False." if reversible else ""
-        warn(f"The MSM differs from the Koopman model: {changes}. Trust it only for the other processes; fewer "
-             f"states or a longer lag help.{driven}")  # fmt: skip
-    return msm
+        warn(f"The MSM differs from the Koopman model: {changes}. Fewer states or a longer lag help.")
+    if msm.reversible and (is_resolved & (np.abs(values.imag) > DRIVEN * (1 - values.real))).any():
+        warn("The dynamics circulate, which a reversible MSM cannot show. If they are driven, pass reversible=False.")
+    if reference.never_relaxes.any():
+        warn("Some states never exchange in this data, so passage times and fluxes between them cannot be known.")

@@ -26,11 +26,16 @@ def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
     ax.plot(history.steps, history.train_scores, label="training")
     if np.isfinite(history.validation_scores).any():
         ax.plot(history.steps, history.validation_scores, label="validation")
+        if history.completed_score - history.validation_score > 0.2:
+            ax.plot(history.steps, history.completed_scores, "C1:", label="validation, with unvisited states filled in")
         ax.plot(history.steps[history.best], history.validation_score, "k*", label="best")
-    stages = [(stage, next(checks)[1]) for stage, checks in groupby(zip(history.stages, history.steps, strict=True), lambda c: c[0])]
+    stages = [
+        (stage, next(checks)[1])
+        for stage, checks in groupby(zip(history.stages, history.steps, strict=True), lambda c: c[0])
+    ]
     for stage, step in stages if len(stages) > 1 else ():
         ax.axvline(step, color="0.8", linewidth=0.8, zorder=0)
-        ax.annotate(stage, (step, 0.02), xycoords=ax.get_xaxis_transform(), xytext=(3, 0), textcoords="offset points",
+        ax.annotate(stage, (step, 0.3), xycoords=ax.get_xaxis_transform(), xytext=(3, 0), textcoords="offset points",
                     rotation=90, va="bottom", color="0.4")  # fmt: skip
     ax.set(xlabel="step", ylabel="VAMP-2 score")
     ax.legend(frameon=False)
@@ -65,7 +70,10 @@ def timescales(
     """Each timescale with its sampling error, its run-to-run spread, or both side by side."""
     series, step = [], None
     if bootstrap is not None:
-        series, step = [("95 % sampling error", bootstrap.prior.timescales(), *bootstrap.interval())], bootstrap.timestep_ps
+        series, step = (
+            [("95 % sampling error", bootstrap.prior.timescales(), *bootstrap.interval())],
+            bootstrap.timestep_ps,
+        )
     if ensemble is not None:
         series, step = [*series, (f"95 % {SPREAD}", *ensemble.timescales()[:3])], ensemble.consensus.timestep_ps
     if not series:
@@ -108,7 +116,12 @@ def ck_test(result: CKTest, ax: Any = None, *, timestep_ps: float | None = None)
 
 
 def network(
-    model: Any, ax: Axes | None = None, *, positions: Any = None, threshold: float = 0.005, timestep_ps: float | None = None
+    model: Any,
+    ax: Axes | None = None,
+    *,
+    positions: Any = None,
+    threshold: float = 0.005,
+    timestep_ps: float | None = None,
 ) -> Axes:
     """States sized by population, and transition probabilities per lag.
 
@@ -126,7 +139,9 @@ def network(
     backbone = minimum_spanning_tree(-(flux + flux.T)).toarray() != 0
     is_shown = (matrix >= threshold) | ((backbone | backbone.T) & (matrix > 1e-12))
     angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
-    places = np.column_stack([np.cos(angles), np.sin(angles)]) if positions is None else np.array(positions, dtype=float)
+    places = (
+        np.column_stack([np.cos(angles), np.sin(angles)]) if positions is None else np.array(positions, dtype=float)
+    )
     extent = np.ptp(places, axis=0).max()
     # deeptime sizes nodes by the layout's smaller side, so two extra corners keep a row of states visible.
     corners = places.mean(axis=0) + extent / 2 * np.array([[-1, -1], [1, 1]])
@@ -137,9 +152,13 @@ def network(
         edge_labels=labels if is_shown.sum() <= MAX_LABELLED_EDGES else None, edge_curvature=1.5 * extent,
         edge_label_location=0.4,
     ).plot(ax=ax, size=11, arrow_label_size=8)  # fmt: skip
+    for arrow in ax.patches[n:]:
+        arrow.set_arrowstyle("simple", head_length=8, head_width=8, tail_width=arrow.get_arrowstyle().tail_width)
     for text in ax.texts[n:]:
         text.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5})
     ax.set_aspect("equal")
     ax.set_axis_off()
-    ax.set_title(f"transition probabilities per {format_time(model.lagtime, _timestep(model, timestep_ps))}", fontsize="small")
+    ax.set_title(
+        f"transition probabilities per {format_time(model.lagtime, _timestep(model, timestep_ps))}", fontsize="small"
+    )
     return ax

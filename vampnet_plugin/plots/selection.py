@@ -20,7 +20,7 @@ def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:
 
 
 def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "scores") -> Axes:
-    """"scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
+    """ "scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
     factor, unit = display_unit(result.timestep_ps)
     labels = {
         "scores": "held-out VAMP-2 (95 % over folds)",
@@ -63,7 +63,11 @@ def scan(result: Scan, ax: Axes | None = None, *, against: str = "lagtime") -> A
         suggestion = result.suggested_lagtime and result.suggested_lagtime * factor
     else:
         lag = result.suggested_lagtime or min(spectra)
-        scores = {setting: result.score(setting) for setting, models in result.models.items() if models and setting.lagtime == lag}
+        scores = {
+            setting: result.score(setting)
+            for setting, models in result.models.items()
+            if models and setting.lagtime == lag
+        }
         _lines(ax, scores, against, "validation VAMP-2")
         suggestion = result.suggested_n_states if against == "n_states" else None
     if suggestion:

@@ -41,7 +41,9 @@ def memberships(
     images, extent = _binned_means(values, x, y, bins)
     axes = panels(ax, len(images))
     for state, (panel, image) in enumerate(zip(axes, images, strict=True)):
-        shown = panel.imshow(image, extent=extent, origin="lower", aspect="auto", vmin=0, vmax=1, interpolation="nearest")
+        shown = panel.imshow(
+            image, extent=extent, origin="lower", aspect="auto", vmin=0, vmax=1, interpolation="nearest"
+        )
         panel.set(title=f"state {state}", xlabel=labels[0], ylabel=labels[1])
     axes[0].figure.colorbar(shown, ax=list(axes), label="membership", shrink=0.8)
     return axes

@@ -34,7 +34,9 @@ def earlier_results(folder: Path, ours: re.Pattern[str], overwrite: bool) -> lis
         raise PermissionError(f"There is no permission to write to {nearest}.")
     found = sorted(path for path in folder.glob("*") if ours.fullmatch(path.name))
     if found and not overwrite:
-        raise FileExistsError(f"{folder} already holds results ({found[0].name}). Choose another --out, or pass --overwrite.")
+        raise FileExistsError(
+            f"{folder} already holds results ({found[0].name}). Choose another --out, or pass --overwrite."
+        )
     return found
 
 

@@ -23,7 +23,9 @@ def png(figure: Any) -> bytes:
 def render(results: Results, images: dict[str, bytes], title: str, command: str | None = None) -> str:
     """The page. Everything that comes from the user is escaped."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["time"] = lambda frames: format_time(float("inf") if frames is None else frames, results.timestep_ps)
+    environment.filters["time"] = lambda frames: format_time(
+        float("inf") if frames is None else frames, results.timestep_ps
+    )
     environment.filters["percent"] = lambda share: f"{100 * share:.3g} %"
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     encoded = {name: base64.b64encode(image).decode() for name, image in images.items()}

@@ -38,7 +38,9 @@ def collected_warnings(messages: list[str]) -> Iterator[None]:
 class Results:
     """Everything that a report shows. An analysis that the data is too short for is None, with a warning."""
 
-    def __init__(self, model: VAMPNetModel, data: Any, weights: Any = None, earlier_warnings: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: VAMPNetModel, data: Any, weights: Any = None, earlier_warnings: Sequence[str] = ()
+    ) -> None:
         self.model, self.warnings = model, list(dict.fromkeys([*earlier_warnings, *model.warnings]))
         with collected_warnings(self.warnings):
             self.kinetics = kinetics = model.kinetics(data, weights=weights)
@@ -46,7 +48,9 @@ class Results:
             self.events = kinetics.events(self.koopman)
             self.bootstrap = self._attempt("No error bars", kinetics.bootstrap)
             n_samples = 200 if self.bootstrap else 0
-            self.timescales = self._attempt("No implied timescales", lambda: kinetics.implied_timescales(None, n_samples))
+            self.timescales = self._attempt(
+                "No implied timescales", lambda: kinetics.implied_timescales(None, n_samples)
+            )
             self.ck_test = self._attempt("No Chapman-Kolmogorov test", lambda: kinetics.ck_test(n_samples=n_samples))
             self.msm = self._attempt("No Markov state model", lambda: kinetics.to_msm(reversible=model.reversible))
         self.ranking = interpretation.rank_features(kinetics, self.koopman.eigenvectors[:, 1:], 3)
@@ -95,7 +99,12 @@ class Results:
 
     def summary(self) -> dict[str, Any]:
         """The numbers, as JSON data; an infinite or unknown number is None."""
-        koopman, data, bootstrap, featurizer = self.koopman, self.kinetics.data, self.bootstrap, self.model.provenance.featurizer
+        koopman, data, bootstrap, featurizer = (
+            self.koopman,
+            self.kinetics.data,
+            self.bootstrap,
+            self.model.provenance.featurizer,
+        )
 
         def bounds(quantity: str) -> Any:
             return bootstrap and plain(np.transpose(bootstrap.interval(quantity)))
@@ -123,7 +132,8 @@ class Results:
                 **{name: getattr(data.provenance, name) for name in ("stride", "columns", "angles")},
             },
             "settings": self.model.settings | {"reversible": self.model.reversible},
-            "versions": {"vampnet-plugin": __version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+            "versions": {"vampnet-plugin": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in _LIBRARIES},
         }
 
 

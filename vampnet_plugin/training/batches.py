@@ -134,7 +134,9 @@ def pair_set(inputs: Inputs, pairs: Pairs, weights: Array | None, most: int, rng
         edges = np.linspace(0, len(pairs), most + 1).astype(np.int64)
         numbers = rng.integers(edges[:-1], edges[1:])
     starts = pairs.starts(numbers)
-    chosen = PairSet(inputs, starts, pairs.offset, np.ones(len(starts)) if weights is None else weights[starts] / weights.max())
+    chosen = PairSet(
+        inputs, starts, pairs.offset, np.ones(len(starts)) if weights is None else weights[starts] / weights.max()
+    )
     return chosen if weights is None else chosen[chosen.weights > 0]
 
 

@@ -33,10 +33,14 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
     head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS, HEAD_RIDGE)
     explorer = nn.Sequential(body, head)
     schedule = trainer.schedule(max_cuts=0, min_gain=MIN_GAIN)
-    schedule = replace(schedule, max_steps=min(schedule.max_steps, MAX_STEPS), learning_rate=EXPLORE_RATE * schedule.learning_rate)
+    schedule = replace(
+        schedule, max_steps=min(schedule.max_steps, MAX_STEPS), learning_rate=EXPLORE_RATE * schedule.learning_rate
+    )
     try:
         # VAMP-2, not the log-determinant, whose zeal for the slowest process drowns out the search for others.
-        replace(trainer, train=trainer.train.thinned(EXPLORE_PAIRS)).optimise("explore", Lobes(explorer), "VAMP2", None, schedule)
+        replace(trainer, train=trainer.train.thinned(EXPLORE_PAIRS)).optimise(
+            "explore", Lobes(explorer), "VAMP2", None, schedule
+        )
         if screening is not None and trainer.recipe.scout:
             teacher = _scout(trainer, explorer, sample, screening)
             if teacher is not None:

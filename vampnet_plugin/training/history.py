@@ -12,6 +12,7 @@ class History:
     steps : optimiser steps taken so far
     stages : the stage that the check belongs to
     train_scores, validation_scores : NaN where there is no validation data
+    completed_scores : validation scores in which training pairs stand in for states that validation never visits
     learning_rates : the rate that led up to the check
     best : the index of the check whose weights were kept
     converged : False if the step limit or an interrupt ended a run that was still improving
@@ -23,6 +24,7 @@ class History:
     stages: list[str] = field(default_factory=list)
     train_scores: list[float] = field(default_factory=list)
     validation_scores: list[float] = field(default_factory=list)
+    completed_scores: list[float] = field(default_factory=list)
     learning_rates: list[float] = field(default_factory=list)
     best: int = 0
     converged: bool = True
@@ -39,10 +41,18 @@ class History:
         """The held-out score of the weights that were kept, before any polish."""
         return self.validation_scores[self.best]
 
-    def record(self, step: int, stage: str, train: float, validation: float, learning_rate: float) -> None:
+    @property
+    def completed_score(self) -> float:
+        """The completed validation score of the weights that were kept; it can be compared between splits."""
+        return self.completed_scores[self.best]
+
+    def record(
+        self, step: int, stage: str, train: float, validation: float, completed: float, learning_rate: float
+    ) -> None:
         """Add a check."""
         self.steps.append(step)
         self.stages.append(stage)
         self.train_scores.append(train)
         self.validation_scores.append(validation)
+        self.completed_scores.append(completed)
         self.learning_rates.append(learning_rate)

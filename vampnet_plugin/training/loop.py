@@ -96,7 +96,7 @@ def run_stage(
     try:
         while True:
             check = monitor(lobes)
-            history.record(steps_before + step, name, check.train, check.validation, rate)
+            history.record(steps_before + step, name, check.train, check.validation, check.completed, rate)
             if check.merit > best_merit:
                 best, best_merit, history.best = _snapshot(lobes), check.merit, len(history.steps) - 1
             stale = 0 if check.merit > last_gain + schedule.min_gain else stale + 1
@@ -117,7 +117,9 @@ def run_stage(
                     lobes.load_state_dict(best)
                     optimizer.reset()
                     rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
-                diverged = not optimizer.step(loss(lobes, next(batches), step), rate * min(1, (step + 1) / schedule.warm_up))
+                diverged = not optimizer.step(
+                    loss(lobes, next(batches), step), rate * min(1, (step + 1) / schedule.warm_up)
+                )
                 step += 1
             bar.update(step - bar.n)
     finally:

@@ -45,7 +45,9 @@ class Run:
                 self._polish(lobes, everything)
         finally:
             for name, each in list(lobes.named_children()):
-                layers = [layer.folded() if isinstance(layer, ConditionedLinear) else layer for layer in each.children()]
+                layers = [
+                    layer.folded() if isinstance(layer, ConditionedLinear) else layer for layer in each.children()
+                ]
                 setattr(lobes, name, nn.Sequential(copy.deepcopy(trainer.train.inputs.products), *layers))
 
     def train_users(self, lobes: Lobes, raw: Inputs) -> None:
@@ -95,7 +97,9 @@ class Run:
         trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
         if trainer.validation is not None:
             sample = trainer.train.thinned(DIAGNOSIS_PAIRS)
-            trainer.history.overfitted = contradicted_processes(lobes, sample, trainer.validation)
+            trainer.history.overfitted = contradicted_processes(
+                lobes, sample, trainer.validation, self._pairs_per_feature < SCARCE
+            )
 
     def _polish(self, lobes: Lobes, everything: PairSet) -> None:
         """A timescale that rests on ten transitions is off by a tenth if one held-out frame is misassigned."""

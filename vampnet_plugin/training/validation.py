@@ -19,6 +19,7 @@ class Check(NamedTuple):
 
     train: float
     validation: float
+    completed: float
     merit: float
 
 
@@ -52,11 +53,12 @@ class Monitor:
         train = output_covariance(lobes, self.train)
         held = train if self.validation is None else output_covariance(lobes, self.validation)
         if not np.isfinite(train + held).all():
-            return Check(np.nan, np.nan, -np.inf)
+            return Check(np.nan, np.nan, np.nan, -np.inf)
         mixed = self.train_share * train + (1 - self.train_share) * held
         return Check(
             _score(train, "VAMP2", self.reported_dim),
             np.nan if self.validation is None else _score(held, "VAMP2", self.reported_dim),
+            np.nan if self.validation is None else _score(mixed, "VAMP2", self.reported_dim),
             _score(mixed, self.method, self.dim),
         )
 
@@ -65,7 +67,7 @@ def _score(covariance: Array, method: str, dim: int | None) -> float:
     return score_of(singular_functions(covariance, dim).values, method)
 
 
-def contradicted_processes(lobes: Lobes, train: PairSet, validation: PairSet) -> list[list[float]]:
+def contradicted_processes(lobes: Lobes, train: PairSet, validation: PairSet, is_scarce: bool) -> list[list[float]]:
     """The training and held-out correlations of the singular functions that fail on held-out pairs."""
     fitted, held = output_covariance(lobes, train), output_covariance(lobes, validation)
     if not np.isfinite(fitted + held).all():
@@ -75,6 +77,9 @@ def contradicted_processes(lobes: Lobes, train: PairSet, validation: PairSet) ->
     variances = np.sqrt(np.abs(np.diag(left.T @ held[:n, :n] @ left) * np.diag(right.T @ held[n:, n:] @ right)))
     correlations = np.diag(left.T @ held[:n, n:] @ right) / np.maximum(variances, 1e-12)
     allowed = MAX_SHORTFALL + 3 * np.sqrt(validation.offset / len(validation))
-    # Where a function hardly varies, the held-out pairs never visit its state and are no evidence against it.
-    failed = (variances > MIN_COVERAGE) & (values - correlations > allowed)
+    # Where a function hardly varies, the held-out pairs never visit its state. With plenty of data that state is
+    # rare, and they are no evidence against it; with scarce data it may as well be memorised.
+    is_visited = variances > MIN_COVERAGE
+    correlations = np.where(is_visited, correlations, correlations * variances)
+    failed = (is_visited | is_scarce) & (values - correlations > allowed)
     return np.column_stack([values, correlations])[failed].tolist()  # type: ignore[no-any-return]
