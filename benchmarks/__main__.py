@@ -11,9 +11,19 @@ from benchmarks import accuracy, coverage, speed
 
 BENCHMARKS = {
     function.__name__: function
-    for function in (speed.speed, speed.step, speed.scaling, speed.ensemble, speed.out_of_core, accuracy.success,
-                     accuracy.truth, accuracy.little_data, accuracy.ablation, coverage.coverage)
-}  # fmt: skip
+    for function in (
+        speed.speed,
+        speed.step,
+        speed.scaling,
+        speed.ensemble,
+        speed.out_of_core,
+        accuracy.success,
+        accuracy.truth,
+        accuracy.little_data,
+        accuracy.ablation,
+        coverage.coverage,
+    )
+}
 
 
 def main():

@@ -38,8 +38,10 @@ def success(scale):
     table(["system", "states", "runs", "median error, slowest", "largest error"], rows)
     runs = in_parallel(_reference_run, [("ntl9", 5, seed) for seed in range(scale(10))])
     times = (1 + np.array([run[0] for run in runs])) * systems.ntl9().reference
-    table(["ntl9, 5 states", "timescale 1", "timescale 2", "timescale 3"],
-          [[f"lowest of {len(runs)}", *times.min(axis=0).round(1)], ["highest", *times.max(axis=0).round(1)]])  # fmt: skip
+    table(
+        ["ntl9, 5 states", "timescale 1", "timescale 2", "timescale 3"],
+        [[f"lowest of {len(runs)}", *times.min(axis=0).round(1)], ["highest", *times.max(axis=0).round(1)]],
+    )
 
 
 def _truth_run(name, seed, recipe=DEFAULT):
@@ -55,8 +57,14 @@ def truth(scale):
     for name in known_truth.CASES:
         errors, warned = np.array(in_parallel(_truth_run, [(name, seed) for seed in range(scale(6))])).T
         is_wrong = errors > 0.1
-        rows.append([name, f"{(~is_wrong).sum()} of {len(errors)}", f"{np.median(errors):.1%}",
-                     int((is_wrong & (warned == 0)).sum())])  # fmt: skip
+        rows.append(
+            [
+                name,
+                f"{(~is_wrong).sum()} of {len(errors)}",
+                f"{np.median(errors):.1%}",
+                int((is_wrong & (warned == 0)).sum()),
+            ]
+        )
     table(["case", "within 10 %", "median error", "wrong without a warning"], rows)
 
 
@@ -77,8 +85,11 @@ def _unseen_scores(name, seed):
         )
         return seen.score(2, test_model=unseen, dim=2)
 
-    return [score(ours.fit_fetch(train).transform), score(peers.tutorial(train, 3, lagtime, seed, tensor_batches=True)),
-            score(lambda values: np.eye(40)[assign(project(values))])]  # fmt: skip
+    return [
+        score(ours.fit_fetch(train).transform),
+        score(peers.tutorial(train, 3, lagtime, seed, tensor_batches=True)),
+        score(lambda values: np.eye(40)[assign(project(values))]),
+    ]
 
 
 def little_data(scale):
@@ -122,7 +133,24 @@ def ablation(scale):
         passed, errors, empty = np.array(in_parallel(_ala2_ablation, [(s, recipe) for s in range(scale(16))])).T
         hard = in_parallel(_truth_run, [(name, s, recipe) for name in HARD_CASES for s in range(scale(2))])
         unseen = np.mean(in_parallel(_trace_score, [(s, recipe) for s in range(scale(4))]))
-        rows.append([label, f"{passed.sum():.0f} of {len(passed)}", f"{errors.max():.1%}", int(empty.sum()),
-                     f"{sum(error <= 0.1 for error, _ in hard)} of {len(hard)}", f"{unseen:.3f}"])  # fmt: skip
-    table(["recipe", "ala2 succeeds", "worst error, slowest", "runs with empty states", "hidden processes found",
-           "unseen score, little data"], rows)  # fmt: skip
+        rows.append(
+            [
+                label,
+                f"{passed.sum():.0f} of {len(passed)}",
+                f"{errors.max():.1%}",
+                int(empty.sum()),
+                f"{sum(error <= 0.1 for error, _ in hard)} of {len(hard)}",
+                f"{unseen:.3f}",
+            ]
+        )
+    table(
+        [
+            "recipe",
+            "ala2 succeeds",
+            "worst error, slowest",
+            "runs with empty states",
+            "hidden processes found",
+            "unseen score, little data",
+        ],
+        rows,
+    )

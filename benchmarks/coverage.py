@@ -39,8 +39,11 @@ def _run(name, seed, slowest):
     found = [_covers(np.array(result.interval())[:, 0], slowest), not kinetics.ck_test().passed]
     if matrix is None:
         return [*found, np.nan, np.nan]
-    return [*found, _covers(np.array(result.interval("stationary_distribution"))[:, 0], kt.stationary(matrix)[0]),
-            _covers(np.array(result.interval("koopman_matrix"))[:, 0, 1], matrix[0, 1])]  # fmt: skip
+    return [
+        *found,
+        _covers(np.array(result.interval("stationary_distribution"))[:, 0], kt.stationary(matrix)[0]),
+        _covers(np.array(result.interval("koopman_matrix"))[:, 0, 1], matrix[0, 1]),
+    ]
 
 
 def coverage(scale):

@@ -45,10 +45,27 @@ def speed(scale):
                     else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
                 )
                 seconds[contender] = np.median([run[0] for run in runs])
-                rows.append([contender, f"{passed.sum()} of {len(runs)}", f"{np.median(errors[:, 0]):+.1%}",
-                             f"{seconds[contender]:.1f}", f"{seconds[contender] / seconds['default']:.1f}", f"{runs[0][1]:.0f}"])  # fmt: skip
-        table([f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)", "succeeds", "slowest against MSM", "seconds",
-               "relative time", "extra MB"], rows)  # fmt: skip
+                rows.append(
+                    [
+                        contender,
+                        f"{passed.sum()} of {len(runs)}",
+                        f"{np.median(errors[:, 0]):+.1%}",
+                        f"{seconds[contender]:.1f}",
+                        f"{seconds[contender] / seconds['default']:.1f}",
+                        f"{runs[0][1]:.0f}",
+                    ]
+                )
+        table(
+            [
+                f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)",
+                "succeeds",
+                "slowest against MSM",
+                "seconds",
+                "relative time",
+                "extra MB",
+            ],
+            rows,
+        )
 
 
 def ensemble(scale):
@@ -57,10 +74,13 @@ def ensemble(scale):
     _, theirs = timed(peers.tutorial, system.data, 6, 5, 0)
     model, fitting = timed(vp.VAMPNet(6, 5, seed=0).fit_fetch, system.data)
     _, resampling = timed(model.bootstrap, system.data)
-    table(["ala2, 6 states", "seconds", "ratio"], [
-        [f"{n_runs} runs on two cores", f"{ours:.0f}", f"{ours / theirs:.2f} tutorial runs"],
-        ["200 bootstrap samples", f"{resampling:.2f}", f"{resampling / fitting:.2f} fits"],
-    ])  # fmt: skip
+    table(
+        ["ala2, 6 states", "seconds", "ratio"],
+        [
+            [f"{n_runs} runs on two cores", f"{ours:.0f}", f"{ours / theirs:.2f} tutorial runs"],
+            ["200 bootstrap samples", f"{resampling:.2f}", f"{resampling / fitting:.2f} fits"],
+        ],
+    )
 
 
 def _scaled_fit(n_frames, n_features):
@@ -134,6 +154,8 @@ def out_of_core(scale):
         for index in range(n_files):
             signal = kt.blobs(kt.simulate(kt.THREE, 100_000, 1, rng)[0], rng).astype(np.float32) @ loadings
             np.save(f"{folder}/{index}.npy", signal + rng.standard_normal(signal.shape, dtype=np.float32))
-        rows = [[label, *in_fresh_process(_fit_and_analyse, f"{folder}/*.npy", in_memory)]
-                for label, in_memory in (("memory-mapped", False), ("in memory", True))]  # fmt: skip
+        rows = [
+            [label, *in_fresh_process(_fit_and_analyse, f"{folder}/*.npy", in_memory)]
+            for label, in_memory in (("memory-mapped", False), ("in memory", True))
+        ]
     table([f"{n_files / 5:g} GB of features", "seconds", "peak MB not backed by files", "timescales"], rows)

@@ -18,8 +18,20 @@ def run(*arguments):
 
 def test_the_main_job_on_real_files(shared, tmp_path):
     folder = shared / "ala2_msmbuilder"
-    command = ["fit", *sorted(folder.glob("*.dcd")), "--top", folder / "ala2.pdb", "--features", "aligned", "--states", "3",
-               "--lag", "5", "--out", tmp_path]  # fmt: skip
+    command = [
+        "fit",
+        *sorted(folder.glob("*.dcd")),
+        "--top",
+        folder / "ala2.pdb",
+        "--features",
+        "aligned",
+        "--states",
+        "3",
+        "--lag",
+        "5",
+        "--out",
+        tmp_path,
+    ]
     process = subprocess.run(
         [sys.executable, "-m", "vampnet_plugin", *command], capture_output=True, text=True, check=True
     )
@@ -94,8 +106,17 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(hostile_report, ch
 @pytest.mark.slow
 def test_the_report_in_a_browser(hostile_report, tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no browser is installed")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-             "--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]  # fmt: skip
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        f"--user-data-dir={tmp_path / 'profile'}",
+        "--dump-dom",
+    ]
     flags += ["--no-sandbox"] if getattr(os, "geteuid", lambda: 1)() == 0 else []
     dom = subprocess.run(
         [browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True

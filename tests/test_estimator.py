@@ -30,9 +30,8 @@ def test_it_is_a_deeptime_estimator(chain, chain_model):
 
 def test_a_seed_decides_the_fit_and_spares_global_state(chain):
     def states():
-        return pickle.dumps(
-            (random.getstate(), np.random.get_state(), torch.get_rng_state().numpy(), torch.get_num_threads())
-        )  # noqa: NPY002
+        numpys = np.random.get_state()  # noqa: NPY002
+        return pickle.dumps((random.getstate(), numpys, torch.get_rng_state().numpy(), torch.get_num_threads()))
 
     data, before = chain.trajectories[0], states()
     first = vp.VAMPNet(4, 1).fit_fetch(data)
@@ -63,10 +62,19 @@ def test_own_lobe_and_data_are_left_alone(chain, last, shared_lobes):
 
 @pytest.mark.parametrize(
     "options",
-    [{"recipe": "plain"}, {"score_method": "VAMP1"}, {"score_method": "VAMP-E"}, {"dim": 2}, {"shared_lobes": False},
-     {"depth": 1}, {"validation_fraction": 0}, {"reversible": True}, {"device": torch.device("cpu")}],
+    [
+        {"recipe": "plain"},
+        {"score_method": "VAMP1"},
+        {"score_method": "VAMP-E"},
+        {"dim": 2},
+        {"shared_lobes": False},
+        {"depth": 1},
+        {"validation_fraction": 0},
+        {"reversible": True},
+        {"device": torch.device("cpu")},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_options_all_find_the_chain(chain, chain_model, options):
     model = vp.VAMPNet(3, 1, seed=0, **options).fit_fetch(chain.trajectories)
     np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.1)

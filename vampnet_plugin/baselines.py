@@ -41,8 +41,9 @@ def kinetic_map(problem: Problem) -> Transform:
     def standardise(values: Array) -> Array:
         return np.asarray((values - mean) * scale)
 
-    covariance = Covariance(problem.lagtime, compute_c0t=True, remove_data_mean=True, reversible=True,
-                            bessels_correction=False)  # fmt: skip
+    covariance = Covariance(
+        problem.lagtime, compute_c0t=True, remove_data_mean=True, reversible=True, bessels_correction=False
+    )
     for numbers in spans(len(pairs), 8 * chunk_rows(frames.n_features)):
         starts = pairs.starts(np.arange(numbers.start, numbers.stop))
         covariance.partial_fit((standardise(frames.take(starts)), standardise(frames.take(starts + pairs.offset))))

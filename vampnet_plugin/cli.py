@@ -15,8 +15,22 @@ from vampnet_plugin.report import folder
 from vampnet_plugin.report.results import Results, collected_warnings
 from vampnet_plugin.training.recipes import RECIPES
 
-_LOAD_OPTIONS = ("top", "features", "selection", "ligand", "periodic", "stride", "timestep", "columns", "angles",
-                 "keys", "layout", "restarts", "cache", "n_jobs")  # fmt: skip
+_LOAD_OPTIONS = (
+    "top",
+    "features",
+    "selection",
+    "ligand",
+    "periodic",
+    "stride",
+    "timestep",
+    "columns",
+    "angles",
+    "keys",
+    "layout",
+    "restarts",
+    "cache",
+    "n_jobs",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -105,8 +119,9 @@ def _demo(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    estimator = vp.VAMPNet(args.states, args.lag, seed=args.seed, reversible=args.reversible, recipe=args.recipe,
-                           device=args.device)  # fmt: skip
+    estimator = vp.VAMPNet(
+        args.states, args.lag, seed=args.seed, reversible=args.reversible, recipe=args.recipe, device=args.device
+    )
     estimator.plan()  # refuses bad settings before the files are read
     with collected_warnings(args.warnings):
         data = _load(args)
@@ -115,8 +130,16 @@ def _fit(args: argparse.Namespace) -> None:
 
 def _compare(args: argparse.Namespace) -> None:
     with collected_warnings(args.warnings):
-        result = vp.compare(_load(args), args.lag, args.states, args.dim, msm_states=args.msm_states,
-                            n_folds=args.folds, seed=args.seed, n_jobs=args.n_jobs)  # fmt: skip
+        result = vp.compare(
+            _load(args),
+            args.lag,
+            args.states,
+            args.dim,
+            msm_states=args.msm_states,
+            n_folds=args.folds,
+            seed=args.seed,
+            n_jobs=args.n_jobs,
+        )
     with folder.staged(args.out, args.files_written, args.overwrite) as stage:
         folder.write_comparison(result, stage)
     print(result)

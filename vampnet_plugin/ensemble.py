@@ -165,7 +165,7 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
             return None
         lobes = dict(zip(("lobe", "lobe_timelagged"), plan.modules, strict=False))
         with suppress(ValueError):
-            model = load_model(path, device=plan.device, **lobes)  # type: ignore[arg-type]
+            model = load_model(path, device=plan.device, **lobes)
             model.provenance = problem.data.provenance
             return model
         warn(f"{path} is damaged, so its run is repeated.")

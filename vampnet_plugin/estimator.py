@@ -25,8 +25,16 @@ from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.training.network import usable_device
 from vampnet_plugin.training.recipes import RECIPES, Recipe, adjusted
 
-_RECIPE_OPTIONS = ("hidden_layers", "depth", "score_method", "learning_rate", "batch_size", "epochs", "max_steps",
-                   "validation_fraction")  # fmt: skip
+_RECIPE_OPTIONS = (
+    "hidden_layers",
+    "depth",
+    "score_method",
+    "learning_rate",
+    "batch_size",
+    "epochs",
+    "max_steps",
+    "validation_fraction",
+)
 
 
 class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
@@ -135,8 +143,18 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
                 name: list(value) if isinstance(value, tuple) else value for name, value in asdict(recipe).items()
             },
         }
-        return Plan(n_states, dim, recipe, modules, shared, bool(self.reversible), usable_device(self.device), seed,
-                    self.progress, settings)  # fmt: skip
+        return Plan(
+            n_states,
+            dim,
+            recipe,
+            modules,
+            shared,
+            bool(self.reversible),
+            usable_device(self.device),
+            seed,
+            self.progress,
+            settings,
+        )
 
     def _modules(self, shared: bool) -> tuple[nn.Module, ...]:
         if self.lobe is None and self.lobe_timelagged is None:

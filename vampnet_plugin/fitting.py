@@ -163,13 +163,15 @@ class Fit:
             findings.append("Training was interrupted; this is the best model so far, and it has not converged.")
         elif not history.converged:
             findings.append(
-                f"Training had not converged after {history.steps[-1]:,} steps. Raise max_steps, or lower learning_rate."
+                f"Training had not converged after {history.steps[-1]:,} steps. "
+                "Raise max_steps, or lower learning_rate."
             )
         if history.overfitted:
             drops = listing((f"{train:.2f} to {held:.2f}" for train, held in history.overfitted), 3)
             findings.append(
-                f"The network overfits: the correlation of {len(history.overfitted)} process(es) falls on held-out data "
-                f"({drops}), so their timescales are too long or not real. Use more data, fewer features or fewer states."
+                f"The network overfits: the correlation of {len(history.overfitted)} process(es) falls on held-out "
+                f"data ({drops}), so their timescales are too long or not real. Use more data, fewer features or "
+                "fewer states."
             )
         if not has_validation and self.plan.recipe.validation_fraction:
             findings.append(

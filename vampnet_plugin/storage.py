@@ -42,16 +42,18 @@ def write_model(path: PathLike, fields: dict[str, Any]) -> None:
         arrays |= {f"features.{name}": array for name, array in feature_arrays.items()}
     tensors = {name: torch.from_numpy(array.copy(order="C")) for name, array in arrays.items()}
     tensors |= {f"lobes.{name}": t.cpu().contiguous().clone() for name, t in network.lobes.state_dict().items()}
-    text = json.dumps({
-        "lobes": [describe(lobe) for lobe in network.lobes.children()],
-        "lagtime": moments.lagtime,
-        "n_pairs": moments.n_pairs,
-        "featurizer": featurizer,
-        "provenance": {name: getattr(provenance, name) for name in ("timestep_ps", "stride", *_SEQUENCES)},
-        "history": asdict(fields["history"]),
-        "events": fields["events"]._asdict(),
-        **{name: fields[name] for name in ("reversible", "warnings", "settings")},
-    })  # fmt: skip
+    text = json.dumps(
+        {
+            "lobes": [describe(lobe) for lobe in network.lobes.children()],
+            "lagtime": moments.lagtime,
+            "n_pairs": moments.n_pairs,
+            "featurizer": featurizer,
+            "provenance": {name: getattr(provenance, name) for name in ("timestep_ps", "stride", *_SEQUENCES)},
+            "history": asdict(fields["history"]),
+            "events": fields["events"]._asdict(),
+            **{name: fields[name] for name in ("reversible", "warnings", "settings")},
+        }
+    )
     metadata = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
@@ -106,7 +108,9 @@ def read_model(
     featurizer = saved["featurizer"] and Featurizer.from_data(
         saved["featurizer"], {name: tensor.numpy() for name, tensor in under("features.").items()}, features
     )
-    provenance = {key: tuple(value) if isinstance(value, list) else value for key, value in saved["provenance"].items()}
+    provenance: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value for key, value in saved["provenance"].items()
+    }
     return {
         "network": Network(lobes.eval(), *(tensors[name].numpy() for name in ("mean", "scale", "order"))),
         "moments": Moments(saved["lagtime"], saved["n_pairs"], tensors["moments"].numpy()),

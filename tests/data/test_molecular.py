@@ -25,8 +25,9 @@ def saved(frames, path, time=None):
 
 
 def boxed(frames, size=3.0):
-    return md.Trajectory(frames.xyz % size, frames.topology, frames.time, np.full((len(frames), 3), size),
-                         np.full((len(frames), 3), 90))  # fmt: skip
+    return md.Trajectory(
+        frames.xyz % size, frames.topology, frames.time, np.full((len(frames), 3), size), np.full((len(frames), 3), 90)
+    )
 
 
 def complex_in_water():
@@ -106,10 +107,18 @@ def test_broken_files_are_named(frames, tmp_path, suffix):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"selection": "name XX"}, "empty"), ({"selection": "name and ("}, "parse"), ({"features": "rmsd"}, "Unknown features"),
-     ({"features": "contacts"}, "residues at least 3 apart"), ({"top": None}, "no topology"), ({"columns": [0]}, "cannot apply"),
-     ({"features": "ligand_contacts"}, "ligand="), ({"features": lambda f: [1, 2]}, "one row"), ({"timestep": "1 parsec"}, "as a time")],
-)  # fmt: skip
+    [
+        ({"selection": "name XX"}, "empty"),
+        ({"selection": "name and ("}, "parse"),
+        ({"features": "rmsd"}, "Unknown features"),
+        ({"features": "contacts"}, "residues at least 3 apart"),
+        ({"top": None}, "no topology"),
+        ({"columns": [0]}, "cannot apply"),
+        ({"features": "ligand_contacts"}, "ligand="),
+        ({"features": lambda f: [1, 2]}, "one row"),
+        ({"timestep": "1 parsec"}, "as a time"),
+    ],
+)
 def test_bad_options(frames, tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         vp.load(saved(frames, tmp_path / "a.xtc"), **{"top": frames} | options)

@@ -65,11 +65,18 @@ def test_columns_are_chosen_by_name_or_position(read):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(CLEAN + "2.0,1", "truncated.*line 6"), (CLEAN.replace("1.5,2.0", "1.5,"), "empty cell on line 3, column 3"),
-     (CLEAN.replace("-1.25", "n/a"), "'n/a' on line 2"), ("time,a\n", "no rows"), ("1,5\n2,5\n", "ambiguous"),
-     ("a;b\n1.234;2\n1,5;2\n", "points and commas"), (CLEAN.replace("\n1.5,", "\n7.5,"), "missing frames"),
-     (CLEAN.replace("0.5,1.5,2.0", "0.5,1.5"), "line 3.*2 columns instead of 3"), (CLEAN.replace(",-1.25", ""), "line 2")],
-)  # fmt: skip
+    [
+        (CLEAN + "2.0,1", "truncated.*line 6"),
+        (CLEAN.replace("1.5,2.0", "1.5,"), "empty cell on line 3, column 3"),
+        (CLEAN.replace("-1.25", "n/a"), "'n/a' on line 2"),
+        ("time,a\n", "no rows"),
+        ("1,5\n2,5\n", "ambiguous"),
+        ("a;b\n1.234;2\n1,5;2\n", "points and commas"),
+        (CLEAN.replace("\n1.5,", "\n7.5,"), "missing frames"),
+        (CLEAN.replace("0.5,1.5,2.0", "0.5,1.5"), "line 3.*2 columns instead of 3"),
+        (CLEAN.replace(",-1.25", ""), "line 2"),
+    ],
+)
 def test_faults_are_named(read, content, message):
     with pytest.raises(ValueError, match=f"table.csv.*{message}"):
         read(content)
@@ -77,8 +84,10 @@ def test_faults_are_named(read, content, message):
 
 @pytest.mark.parametrize(("resume", "lengths"), [(10, [20]), (9, [19]), (6, [16]), (15, [10, 10]), (0, [10, 10])])
 def test_a_restarted_colvar(read, resume, lengths):
-    text = "".join("#! FIELDS time x\n" + "".join(f"{t}.0 {t}.{run}\n" for t in range(start, start + 10))
-                   for run, start in enumerate((0, resume)))  # fmt: skip
+    text = "".join(
+        "#! FIELDS time x\n" + "".join(f"{t}.0 {t}.{run}\n" for t in range(start, start + 10))
+        for run, start in enumerate((0, resume))
+    )
     data = read(text, "COLVAR")
     assert (data.lengths, data.timestep_ps) == (lengths, 1)
     assert all((np.diff(np.floor(values[:, 0])) == 1).all() for values in data)

@@ -24,8 +24,10 @@ def fuzzy(seed, n=3):
 @given(st.integers(0, 1000), st.integers(2, 5), st.integers(1, 4))
 def test_the_matrix_is_the_weighted_least_squares_fit(seed, n, lag):
     memberships, weights = fuzzy(seed, n)
-    x, y, w = (np.concatenate([part[rows] for part in parts])
-               for parts, rows in ((memberships, slice(-lag)), (memberships, slice(lag, None)), (weights, slice(-lag))))  # fmt: skip
+    x, y, w = (
+        np.concatenate([part[rows] for part in parts])
+        for parts, rows in ((memberships, slice(-lag)), (memberships, slice(lag, None)), (weights, slice(-lag)))
+    )
     model = kinetics_of(memberships, lag, weights=weights).koopman()
     matrix, populations = model.koopman_matrix, model.stationary_distribution
     assert isinstance(model, TransferOperatorModel)

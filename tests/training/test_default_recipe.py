@@ -14,9 +14,19 @@ from vampnet_plugin.training.recipes import PLAIN
 
 @pytest.mark.parametrize(
     "name",
-    ["1 % state", "hidden 1 % state, rotated", "1 % flower", "parity", "driven cycle", "20-frame trajectories",
-     "300 noise features", "shells in 20 noise features with memory", "scales 1e-3 to 1e6", "2 of 200 features"],
-)  # fmt: skip
+    [
+        "1 % state",
+        "hidden 1 % state, rotated",
+        "1 % flower",
+        "parity",
+        "driven cycle",
+        "20-frame trajectories",
+        "300 noise features",
+        "shells in 20 noise features with memory",
+        "scales 1e-3 to 1e6",
+        "2 of 200 features",
+    ],
+)
 def test_known_truth(name):
     case = kt.generate(name, seed=11)
     model = vp.VAMPNet(case.n_states, 1, seed=0).fit_fetch(case.trajectories)

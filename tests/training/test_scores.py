@@ -44,8 +44,11 @@ def test_gradients_match_finite_differences(method, dim):
 @pytest.mark.parametrize("dim", [None, 1])
 @pytest.mark.parametrize("kind", ["constant", "duplicate", "tied"])
 def test_degenerate_outputs_stay_finite(method, dim, kind):
-    x = {"constant": torch.ones(60, 3), "duplicate": torch.arange(60.0)[:, None].repeat(1, 3),
-         "tied": torch.eye(3).repeat(20, 1)}[kind].requires_grad_()  # fmt: skip
+    x = {
+        "constant": torch.ones(60, 3),
+        "duplicate": torch.arange(60.0)[:, None].repeat(1, 3),
+        "tied": torch.eye(3).repeat(20, 1),
+    }[kind].requires_grad_()
     score = vamp_score(x, x, method, dim)
     score.backward()
     assert score.isfinite()

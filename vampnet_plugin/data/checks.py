@@ -125,6 +125,7 @@ def frame_weights(weights: Any, data: Trajectories) -> Array | None:
     """The user's weights as one checked array over all frames."""
     if weights is None:
         return None
+    joined: Array
     if data.paired and np.shape(weights) != (sum(data.lengths),):
         joined = np.repeat(per_frame(weights, [length // 2 for length in data.lengths], "weights"), 2)
     else:

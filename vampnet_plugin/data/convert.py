@@ -41,7 +41,7 @@ def is_array_like(data: object) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and (np.isscalar(data[0]) or (type(data[0]) in (list, tuple) and _is_rows(data)))
     if isinstance(data, np.ndarray):
-        return data.dtype != object
+        return bool(data.dtype != object)
     return hasattr(data, "shape")
 
 

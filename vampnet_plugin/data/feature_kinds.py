@@ -95,7 +95,7 @@ def _ligand_contacts(topology: md.Topology, selection: str | None, ligand: str |
         others = {residue for residue in others if residue.n_atoms > 1}
         if len(others) != 1:
             raise ValueError(
-                f"Found {len(others)} residues that might be the ligand. Name it, as in ligand='resname LIG' (--ligand)."
+                f"Found {len(others)} residues that might be the ligand. Name it: ligand='resname LIG' (--ligand)."
             )
         ligand = f"resid {others.pop().index}"
     ligand_atoms = _heavy(topology, ligand)

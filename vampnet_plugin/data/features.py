@@ -165,8 +165,15 @@ class Featurizer:
             for index, block in enumerate(settings["blocks"])
         )
         functions = tuple(kind for kind in parse_features(features) if callable(kind)) if features else ()
-        return cls(blocks, arrays["topology"], settings["selection"], settings["ligand"], settings["periodic"],
-                   arrays.get("reference"), functions)  # fmt: skip
+        return cls(
+            blocks,
+            arrays["topology"],
+            settings["selection"],
+            settings["ligand"],
+            settings["periodic"],
+            arrays.get("reference"),
+            functions,
+        )
 
 
 def _call(function: FeatureFunction, frames: md.Trajectory) -> Array:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import mdtraj as md
 import numpy as np
@@ -20,7 +20,7 @@ from vampnet_plugin.data.timeline import common_timestep, read_timeline
 from vampnet_plugin.data.trajectories import Provenance, Source, Trajectories
 from vampnet_plugin.exceptions import warn
 
-Structures = Path | md.Trajectory
+Structures: TypeAlias = Path | md.Trajectory
 
 
 class Featurized(NamedTuple):
@@ -98,8 +98,11 @@ def _stamps_path(entry: Path) -> Path:
 def _check_memory(items: Sequence[Structures], n_features: int, stride: int) -> None:
     counts = [(count_frames(item) or 0) if isinstance(item, Path) else len(item) for item in items]
     # The largest file's chunks exist twice while they are joined.
-    check_memory(4 * n_features * (sum(counts) + max(counts)) / stride, "Holding the features",
-                 "Pass cache='some/folder' (--cache) to keep them on disk, or use a stride.")  # fmt: skip
+    check_memory(
+        4 * n_features * (sum(counts) + max(counts)) / stride,
+        "Holding the features",
+        "Pass cache='some/folder' (--cache) to keep them on disk, or use a stride.",
+    )
 
 
 def _runs(stamps: Array, label: str, repair: bool) -> tuple[float | None, list[slice]]:
@@ -140,10 +143,11 @@ def featurize(
     ]
     # Workers may have another working directory.
     tasks = (
-        delayed(_featurize)(item.absolute() if isinstance(item := items[i], Path) else item, labels[i], featurizer,
-                            stride, entries[i])
+        delayed(_featurize)(
+            item.absolute() if isinstance(item := items[i], Path) else item, labels[i], featurizer, stride, entries[i]
+        )
         for i in due
-    )  # fmt: skip
+    )
     fresh = dict(zip(due, Parallel(n_jobs=n_jobs)(tasks), strict=True))
 
     arrays, sources, steps = [], [], []

@@ -30,7 +30,8 @@ def write_structures(data: Trajectories, samples: Sequence[Array], folder: PathL
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
     places = [[(sources[t].path, sources[t].first + f * sources[t].stride) for t, f in rows] for rows in samples]
-    atoms, found = select(featurizer.topology, None), {}
+    atoms = select(featurizer.topology, None)
+    found: dict[tuple[str, int], Array] = {}
     for name in {name for rows in places for name, _ in rows}:
         wanted, n_seen = {frame for rows in places for other, frame in rows if other == name}, 0
         for chunk in read_chunks(Path(name), featurizer.topology, featurizer.chunk_frames):

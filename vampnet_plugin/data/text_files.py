@@ -18,9 +18,12 @@ from vampnet_plugin.data.tables import Columns, Table
 from vampnet_plugin.exceptions import warn
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|nan|inf|infinity)", re.I)
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!")
 _MISSING = ("NA", "N/A", "NULL", "NONE", "-", *_SPREADSHEET_ERRORS)
@@ -56,8 +59,9 @@ def _decode(path: Path) -> str:
 
 def _cells(text: str, delimiter: str | None) -> list[str]:
     if '"' in text:
-        cells = next(csv.reader([text.strip() if delimiter is None else text], delimiter=delimiter or " ",
-                                skipinitialspace=True))  # fmt: skip
+        cells = next(
+            csv.reader([text.strip() if delimiter is None else text], delimiter=delimiter or " ", skipinitialspace=True)
+        )
     else:
         cells = text.split(delimiter)
     return [cell.strip() for cell in cells]
@@ -73,8 +77,10 @@ def _delimiter(lines: list[Line], path: Path) -> str | None:
     for delimiter in (";", "\t", "|"):
         if sum(delimiter in text.strip() for text in tail) > len(tail) / 2:
             # GROMACS and others pad with tabs and spaces at once.
-            spaced = any(len(cell.split()) > 1 and all(map(_NUMBER.fullmatch, cell.split()))
-                         for cell in tail[-1].split(delimiter))  # fmt: skip
+            spaced = any(
+                len(cell.split()) > 1 and all(map(_NUMBER.fullmatch, cell.split()))
+                for cell in tail[-1].split(delimiter)
+            )
             return None if spaced else delimiter
     if sum("," in text for text in tail) <= len(tail) / 2:
         return None
@@ -143,7 +149,7 @@ def _rows(lines: list[Line], delimiter: str | None, width: int, path: Path) -> I
 
 def _numbers(lines: list[Line], delimiter: str | None, width: int, used: list[int], path: Path) -> Array:
     values = np.empty((len(lines), len(used)))
-    marks = set()
+    marks: set[str] = set()
     for row, cells in enumerate(_rows(lines, delimiter, width, path)):
         chosen = [cells[place] for place in used]
         joined = " ".join(chosen)

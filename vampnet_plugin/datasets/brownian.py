@@ -19,7 +19,7 @@ def double_well_potential(x: Array) -> Array:
 
 def folding_potential(r: Array) -> Array:
     """``U(r) = -2.5 (r - 3)^2`` below ``r = 3``, and ``0.5 (r - 3)^3 - (r - 3)^2`` from there on."""
-    return np.where(r < 3, -2.5 * (r - 3) ** 2, 0.5 * (r - 3) ** 3 - (r - 3) ** 2)
+    return np.asarray(np.where(r < 3, -2.5 * (r - 3) ** 2, 0.5 * (r - 3) ** 3 - (r - 3) ** 2))
 
 
 def _kicks(n_frames: int, n_dims: int, seed: int | None) -> Array:

@@ -67,9 +67,13 @@ class Kinetics:
         return count_events(model or self.koopman(), self.rows, self._pairs(self.lagtime))
 
     def _resampled(
-        self, lagtimes: list[int], n_samples: int, seed: int | None, slowest: float | None = None,
+        self,
+        lagtimes: list[int],
+        n_samples: int,
+        seed: int | None,
+        slowest: float | None = None,
         block_length: int | None = None,
-    ) -> list[Any]:  # fmt: skip
+    ) -> list[Any]:
         """Models at these lags; with samples, all lags weight the same blocks alike."""
         for lagtime in lagtimes:
             self._pairs(lagtime)

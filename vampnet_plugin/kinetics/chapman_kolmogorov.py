@@ -54,8 +54,9 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         tolerance: float = TOLERANCE,
         spread: str = "sampling error",
     ) -> None:
-        super().__init__(lagtimes, predictions, predictions_samples, estimates, estimates_samples,
-                         MatrixPower(len(predictions[0])))  # fmt: skip
+        super().__init__(
+            lagtimes, predictions, predictions_samples, estimates, estimates_samples, MatrixPower(len(predictions[0]))
+        )
         self.tolerance, self.spread = tolerance, spread
         self.excess = self._excess() if self.has_errors and spread == "sampling error" else None
 

@@ -14,7 +14,7 @@ DRIFT = 0.07
 
 
 def _resolved(model: KoopmanModel) -> list[int]:
-    return np.flatnonzero(np.abs(model.eigenvalues[1:]) > RESOLVED).tolist()  # type: ignore[no-any-return]
+    return np.flatnonzero(np.abs(model.eigenvalues[1:]) > RESOLVED).tolist()
 
 
 def state_findings(model: KoopmanModel) -> list[str]:
@@ -53,7 +53,7 @@ def event_findings(model: KoopmanModel, events: Events) -> list[str]:
     """Processes that the data shows seldom or never."""
     findings = []
     for process in _resolved(model):
-        entries, exits, states = (column[process] for column in events)
+        entries, exits, states = events.entries[process], events.exits[process], events.rare_states[process]
         where = f"state{'s' if len(states) > 1 else ''} {listing(states)}"
         if entries == exits == 0:
             findings.append(

@@ -156,9 +156,11 @@ def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | Non
     covariances = test.covariances()
     spreads = [
         np.trace(functions[:, :dim].T @ covariance @ functions[:, :dim])
-        for functions, covariance in ((model.instantaneous_coefficients, covariances.cov_00),
-                                      (model.timelagged_coefficients, covariances.cov_tt))
-    ]  # fmt: skip
+        for functions, covariance in (
+            (model.instantaneous_coefficients, covariances.cov_00),
+            (model.timelagged_coefficients, covariances.cov_tt),
+        )
+    ]
     if min(spreads) < 2e-6 * dim:
         return 1.0
     return float(model.score(r, test_model=vamp_model(test), dim=dim))

@@ -55,8 +55,16 @@ class Moments:
     def covariances(self) -> CovarianceModel:
         """The mean-free covariances, as deeptime's estimators take them."""
         (mean, joint), n = self.mean_and_covariance(), self.n_states
-        return CovarianceModel(joint[:n, :n], joint[:n, n:], joint[n:, n:], mean[:n], mean[n:],
-                               bessels_correction=False, lagtime=self.lagtime, data_mean_removed=True)  # fmt: skip
+        return CovarianceModel(
+            joint[:n, :n],
+            joint[:n, n:],
+            joint[n:, n:],
+            mean[:n],
+            mean[n:],
+            bessels_correction=False,
+            lagtime=self.lagtime,
+            data_mean_removed=True,
+        )
 
 
 def pair_chunks(

@@ -17,7 +17,7 @@ from vampnet_plugin.kinetics.moments import Moments
 
 MAX_STATES = 60  # the fit has up to n^2 unknowns
 SHARPENING = 16
-SLOWEST_WEIGHT, RESOLVED_WEIGHT, CONSTRAINT_WEIGHT = 300.0, 6.0, 300.0  # against 1 for rescaling the counts
+SLOWEST_WEIGHT, RESOLVED_WEIGHT, CONSTRAINT_WEIGHT = 300.0, 2.5, 300.0  # against 1 for rescaling the counts
 MIN_COUNT = 1e-3
 MIN_SHARE = 0.2  # keeps an edge that the data hardly took from being blown up to fit a timescale
 SLOWEST_SHIFT, OTHER_SHIFT = 0.1, 0.25
@@ -95,7 +95,8 @@ class _Rescaling:
         flux = np.zeros((len(self.populations),) * 2)
         flux[self.rows, self.columns] = self.prior * np.exp(logs)
         flux = flux + flux.T if self.reversible else flux
-        return flux + np.diag(self.populations - flux.sum(axis=1))
+        np.fill_diagonal(flux, self.populations - flux.sum(axis=1))
+        return flux
 
     def residuals_and_slopes(self, logs: Array) -> tuple[Array, Array]:
         edges, matrix = self.prior * np.exp(logs), self.flux(logs) / self.populations[:, None]
@@ -125,8 +126,13 @@ class _Rescaling:
         """The flux, with no negative entry."""
         logs = np.zeros(len(self.prior))
         if len(logs):
-            logs = least_squares(lambda x: self.residuals_and_slopes(x)[0], logs, lambda x: self.residuals_and_slopes(x)[1],
-                                 ftol=1e-5, max_nfev=100).x  # fmt: skip
+            logs = least_squares(
+                lambda x: self.residuals_and_slopes(x)[0],
+                logs,
+                lambda x: self.residuals_and_slopes(x)[1],
+                ftol=1e-5,
+                max_nfev=100,
+            ).x
         return np.maximum(self.flux(logs), 0)
 
 

@@ -35,8 +35,16 @@ def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
     ]
     for stage, step in stages if len(stages) > 1 else ():
         ax.axvline(step, color="0.8", linewidth=0.8, zorder=0)
-        ax.annotate(stage, (step, 0.3), xycoords=ax.get_xaxis_transform(), xytext=(3, 0), textcoords="offset points",
-                    rotation=90, va="bottom", color="0.4")  # fmt: skip
+        ax.annotate(
+            stage,
+            (step, 0.3),
+            xycoords=ax.get_xaxis_transform(),
+            xytext=(3, 0),
+            textcoords="offset points",
+            rotation=90,
+            va="bottom",
+            color="0.4",
+        )
     ax.set(xlabel="step", ylabel="VAMP-2 score")
     ax.legend(frameon=False)
     return ax
@@ -97,8 +105,11 @@ def ck_test(result: CKTest, ax: Any = None, *, timestep_ps: float | None = None)
     axes = [ax] * n if is_single else panels(ax, n)
     factor, unit = display_unit(_timestep(result, timestep_ps), result.lagtimes[-1])
     lags, colours = result.lagtimes * factor, state_colours(n)
-    bands = [interval(np.swapaxes(samples, 0, 1)) for samples in (result.predictions_samples, result.estimates_samples)
-             if len(samples)]  # fmt: skip
+    bands = [
+        interval(np.swapaxes(samples, 0, 1))
+        for samples in (result.predictions_samples, result.estimates_samples)
+        if len(samples)
+    ]
     for i, panel in enumerate(axes):
         for j in [i] if is_single else range(n):
             panel.plot(lags, result.predictions[:, i, j], "--", color=colours[j], linewidth=1.2)
@@ -147,11 +158,15 @@ def network(
     corners = places.mean(axis=0) + extent / 2 * np.array([[-1, -1], [1, 1]])
     labels = np.array([[f"{100 * value:.2g}%" if value < 0.995 else "100%" for value in row] for row in matrix])
     Network(
-        np.where(is_shown, np.abs(matrix) ** 0.35, 0), np.vstack([places, corners]),
-        state_sizes=0.1 + np.sqrt(populations), state_scale=min(1.5, 0.3 * n), state_colors=state_colours(n),
-        edge_labels=labels if is_shown.sum() <= MAX_LABELLED_EDGES else None, edge_curvature=1.5 * extent,
+        np.where(is_shown, np.abs(matrix) ** 0.35, 0),
+        np.vstack([places, corners]),
+        state_sizes=0.1 + np.sqrt(populations),
+        state_scale=min(1.5, 0.3 * n),
+        state_colors=state_colours(n),
+        edge_labels=labels if is_shown.sum() <= MAX_LABELLED_EDGES else None,
+        edge_curvature=1.5 * extent,
         edge_label_location=0.4,
-    ).plot(ax=ax, size=11, arrow_label_size=8)  # fmt: skip
+    ).plot(ax=ax, size=11, arrow_label_size=8)
     for arrow in ax.patches[n:]:
         arrow.set_arrowstyle("simple", head_length=8, head_width=8, tail_width=arrow.get_arrowstyle().tail_width)
     for text in ax.texts[n:]:

@@ -89,8 +89,9 @@ def contact_maps(means: Array, data: Trajectories, ax: Any = None, *, population
     for state, panel in enumerate(axes):
         image = np.full((size, size), np.nan)
         image[first, second] = image[second, first] = values[state]
-        shown = panel.imshow(image, origin="lower", vmin=values.min(), vmax=values.max(), cmap="magma_r",
-                             extent=[0.5, size + 0.5] * 2)  # fmt: skip
+        shown = panel.imshow(
+            image, origin="lower", vmin=values.min(), vmax=values.max(), cmap="magma_r", extent=[0.5, size + 0.5] * 2
+        )
         share = "" if populations is None else f" ({populations[state]:.0%})"
         panel.set(title=f"state {state}{share}", xlabel="residue")
     axes[0].figure.colorbar(shown, ax=list(axes), label="mean exp(-d / nm)", shrink=0.8)

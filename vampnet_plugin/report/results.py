@@ -83,11 +83,16 @@ class Results:
         coordinates = coordinates or self._telling_features()
         if len(coordinates) == 2:
             labels = [name.replace("$", r"\$") for name in coordinates]
-            plots.state_map(self.kinetics.memberships, *coordinates.values(), ax=axes("states"), labels=labels)
+            x, y = coordinates.values()
+            plots.state_map(self.kinetics.memberships, x, y, ax=axes("states"), labels=labels)
         featurizer = data.provenance.featurizer
         if featurizer and any(block.kind == "contacts" for block in featurizer.blocks) and n_states <= 12:
-            plots.contact_maps(interpretation.state_means(self.kinetics), data, axes("contact_maps", n_states),
-                               populations=self.koopman.stationary_distribution)  # fmt: skip
+            plots.contact_maps(
+                interpretation.state_means(self.kinetics),
+                data,
+                axes("contact_maps", n_states),
+                populations=self.koopman.stationary_distribution,
+            )
         return figures
 
     def _telling_features(self) -> dict[str, Any]:
@@ -139,4 +144,4 @@ class Results:
 
 def plain(values: Any) -> Any:
     """Numbers as JSON data, in which those that are not finite become None."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -78,8 +78,12 @@ class ConditionedLinear(nn.Module):
         gains = gains.index_fill(0, columns, 0.0)
         total = (variances / (variances + WHITENING_RIDGE)).sum() + gains.square().sum()
         volume = (TOTAL_VARIANCE / total).clamp(max=1).sqrt()
-        for name, value in [("columns", columns), ("slow", slow), ("gains", volume * gains),
-                            ("whitening", volume * whitening)]:  # fmt: skip
+        for name, value in [
+            ("columns", columns),
+            ("slow", slow),
+            ("gains", volume * gains),
+            ("whitening", volume * whitening),
+        ]:
             self.register_buffer(name, value)
         spread = float(slow.shape[1] + volume**2 * total) ** -0.5
         self.on_slow = nn.Parameter(spread * torch.randn(width, slow.shape[1]))

@@ -69,10 +69,21 @@ class Adam:
             for layer in self._decaying:
                 layer.decay(learning_rate)
             adam(
-                self.parameters, gradients, self._means, self._squares, [], self._steps,
-                fused=True, amsgrad=False, beta1=0.9, beta2=self.beta2, lr=learning_rate,
-                weight_decay=0.0, eps=1e-8, maximize=False,
-            )  # fmt: skip
+                self.parameters,
+                gradients,
+                self._means,
+                self._squares,
+                [],
+                self._steps,
+                fused=True,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=self.beta2,
+                lr=learning_rate,
+                weight_decay=0.0,
+                eps=1e-8,
+                maximize=False,
+            )
         return True
 
 

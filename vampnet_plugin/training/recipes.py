@@ -85,16 +85,36 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
     methods = {method.lower(): method for method in SCORE_METHODS}
     if (method := str(values["score_method"]).lower().replace("-", "")) not in methods:
         raise ValueError(f"score_method must be one of {listing(SCORE_METHODS)}, got {values['score_method']!r}.")
-    return Recipe(**values | {"score_method": methods[method]})
+    values["score_method"] = methods[method]
+    return Recipe(**values)
 
 
 DEFAULT = Recipe()
 PLAIN = replace(
-    DEFAULT, score_method="VAMP2", crispness=0.0, warm_start=False, conditioning=False, importance_sampling=False,
-    polish=False, batch_size=4000, patience=4,
-)  # fmt: skip
+    DEFAULT,
+    score_method="VAMP2",
+    crispness=0.0,
+    warm_start=False,
+    conditioning=False,
+    importance_sampling=False,
+    polish=False,
+    batch_size=4000,
+    patience=4,
+)
 PAPER = replace(
-    PLAIN, depth=5, constant_ratio=True, activation="ReLU", dropout=(0.1, 0.1), l2_hidden=1e-7, l2_output=1e-8,
-    vamp1_fraction=1 / 3, split="shuffled", train_share=0.0, learning_rate=0.05, epochs=60, patience=10, cut=0.1,
-)  # fmt: skip
+    PLAIN,
+    depth=5,
+    constant_ratio=True,
+    activation="ReLU",
+    dropout=(0.1, 0.1),
+    l2_hidden=1e-7,
+    l2_output=1e-8,
+    vamp1_fraction=1 / 3,
+    split="shuffled",
+    train_share=0.0,
+    learning_rate=0.05,
+    epochs=60,
+    patience=10,
+    cut=0.1,
+)
 RECIPES = {"default": DEFAULT, "plain": PLAIN, "paper": PAPER}

@@ -24,8 +24,12 @@ class ScoutBasis(nn.Module):
         _, spreads, axes = torch.pca_lowrank(frames, q=min(n_components, *frames.shape))
         whitening = axes / (spreads / len(frames) ** 0.5).clamp(min=0.03)
         components = (frames @ whitening).numpy()
-        landmarks = kmeans_plusplus(components, min(N_LANDMARKS, len(np.unique(components, axis=0))),
-                                    seed=int(rng.integers(2**31 - 1)), n_jobs=1)  # fmt: skip
+        landmarks = kmeans_plusplus(
+            components,
+            min(N_LANDMARKS, len(np.unique(components, axis=0))),
+            seed=int(rng.integers(2**31 - 1)),
+            n_jobs=1,
+        )
         device = train.inputs.device
         self.projection = (gains[:, None] * whitening).to(device)
         self.landmarks = torch.from_numpy(landmarks).to(device)

@@ -42,7 +42,7 @@ def strongest(values: Tensor, most: int) -> Tensor:
 def _autocorrelation(means: Tensor) -> Tensor:
     """From the means of ``x``, ``x(t)^2 / 2 + x(t + lag)^2 / 2`` and ``x(t) x(t + lag)``."""
     mean, square, lagged = means
-    return ((lagged - mean**2) / (square - mean**2).clamp(min=1e-3)).float()
+    return torch.div(lagged - mean**2, (square - mean**2).clamp(min=1e-3)).float()
 
 
 def _single_memories(pairs: PairSet) -> tuple[Tensor, Tensor]:

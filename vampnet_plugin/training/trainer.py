@@ -41,8 +41,17 @@ class Trainer:
         """The recipe's schedule; the arguments say when a run that stops by itself has converged."""
         recipe = self.recipe
         if recipe.epochs is None:
-            return Schedule(recipe.learning_rate, recipe.max_steps, CHECK_EVERY, recipe.patience, recipe.cut,
-                            max_cuts, min_gain, beta2=0.99, warm_up=WARM_UP)  # fmt: skip
+            return Schedule(
+                recipe.learning_rate,
+                recipe.max_steps,
+                CHECK_EVERY,
+                recipe.patience,
+                recipe.cut,
+                max_cuts,
+                min_gain,
+                beta2=0.99,
+                warm_up=WARM_UP,
+            )
         epoch = max(1, len(self.train) // recipe.batch_size)
         return Schedule(recipe.learning_rate, recipe.epochs * epoch, epoch, recipe.patience, recipe.cut, None)
 
