@@ -75,6 +75,7 @@ def test_columns_are_chosen_by_name_or_position(read):
         (CLEAN.replace("\n1.5,", "\n7.5,"), "missing frames"),
         (CLEAN.replace("0.5,1.5,2.0", "0.5,1.5"), "line 3.*2 columns instead of 3"),
         (CLEAN.replace(",-1.25", ""), "line 2"),
+        (CLEAN.replace("\n0.0,", "\nabout 0.0,"), "'about 0.0' on line 2"),
     ],
 )
 def test_faults_are_named(read, content, message):

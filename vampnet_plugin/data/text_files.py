@@ -5,6 +5,7 @@ import codecs
 import csv
 import gzip
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -54,7 +55,7 @@ def _decode(path: Path) -> str:
         raise OSError(f"{path} is truncated or damaged: {error}") from error
     if "\0" in text:
         raise OSError(f"{path} is not a text table, and its extension names no other format that can be read.")
-    return text.replace("\u2212", "-").replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a")
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\ufeff", "").rstrip("\x1a")
 
 
 def _cells(text: str, delimiter: str | None) -> list[str]:
@@ -105,9 +106,11 @@ def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple
     names = None
     for index, line in enumerate(lines):
         cells = _cells(line.text, delimiter)
-        is_number = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        numbered = [cell for cell in cells if cell] == [str(n) for n in range(sum(map(bool, cells)))]
-        is_labels = numbered and index == 0 and sum(is_number) > 1 and "." in lines[-1].text and delimiter is not None
+        # pandas names columns 0, 1, 2, ... where nobody else has.
+        is_numbered = cells == [*map(str, range(width))] or (
+            cells[1:] == [*map(str, range(width - 1))] and not _NUMBER.fullmatch(cells[0])
+        )
+        is_labels = is_numbered and index == 0 and "." in lines[-1].text and delimiter is not None
         if not is_labels and _fits(cells, kinds):
             return names, lines[index:]
         filled = sum(map(bool, cells))
@@ -117,13 +120,15 @@ def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple
         if len(cells) == width and filled >= width - 1 and not (names and _is_units(cells)):
             names = cells
         elif names and len(cells) == width and _is_units(cells):
-            names = [f"{names[0]} {cells[0]}".strip(), *names[1:]]
+            names = [f"{names[0]} {cells[0]}".strip(" -"), *names[1:]]
     return names, []
 
 
 def _fits(cells: list[str], kinds: list[bool]) -> bool:
     """Whether a row is data, perhaps faulty, rather than a header or a title such as "2024 run"."""
     is_number = [bool(re.fullmatch(r"[-+.,\d]*\d[-+.,\deE]*", cell) or _NUMBER.fullmatch(cell)) for cell in cells]
+    if len(cells) == len(kinds) and sum(is_number) > len(cells) / 2:
+        return True
     if not any(is_number) or (kinds[0] and cells[0] and not is_number[0] and cells[0].upper() not in _MISSING):
         return False
     words = sum(bool(cell) and not number for cell, number in zip(cells, is_number, strict=True))
@@ -131,7 +136,7 @@ def _fits(cells: list[str], kinds: list[bool]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    unit = r"[(\[].*[)\]]|[fpnuµm]s|nm|Å|rad|deg|k(J|cal)/mol|K|-|"
+    unit = r"[(\[].*[)\]]|[fpnuμm]s|nm|Å|rad|deg|k(J|cal)/mol|K|-|"
     return all(re.fullmatch(unit, cell) for cell in cells)
 
 

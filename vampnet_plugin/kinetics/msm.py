@@ -137,7 +137,7 @@ class _Rescaling:
 
 
 def to_msm(counts: Moments, target: KoopmanModel, reference: KoopmanModel) -> KoopmanMSM:
-    """The MSM with the edges of ``counts`` and the kinetics of ``target``. Warns where it departs from ``reference``."""
+    """The MSM with the edges of ``counts`` and the kinetics of ``target``; warns if far from ``reference``."""
     n, populations, reversible = target.n_states, target.stationary_distribution, target.reversible
     if n > MAX_STATES:
         raise ValueError(f"to_msm handles up to {MAX_STATES} states, not {n}. Estimate an MSM from model.dtrajs(data).")

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+# Each test process gets one thread, or they would compete for the cores.
+PYTEST = OMP_NUM_THREADS=1 $(1)/bin/pytest -n auto --maxprocesses 4 -q
+
+.PHONY: demo test lint pyemma test-legacy test-package benchmarks notebooks
+
+.venv/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install -q -c constraints.txt -e '.[dev]'
+	touch $@
+
+.venv-legacy/ready: pyproject.toml constraints-legacy.txt
+	$(PYTHON) -m venv .venv-legacy
+	.venv-legacy/bin/pip install -q -c constraints-legacy.txt -e '.[pyemma,test]'
+	touch $@
+
+demo: .venv/ready
+	.venv/bin/vampnet demo --out demo --overwrite
+
+test: .venv/ready
+	$(call PYTEST,.venv)
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# Apart from the other extras, since PyEMMA has no wheel and compiles for minutes.
+pyemma: .venv/ready
+	.venv/bin/pip install -q -c constraints.txt -e '.[pyemma]'
+
+test-legacy: .venv-legacy/ready
+	$(call PYTEST,.venv-legacy) -m 'not slow'
+
+test-package: .venv/ready
+	PYTHON=$(PYTHON) bash scripts/check_package.sh
+
+benchmarks: .venv/ready
+	.venv/bin/python -m benchmarks
+
+notebooks: pyemma
+	.venv/bin/python scripts/run_notebooks.py notebooks/*.ipynb

@@ -1,0 +1,28 @@
+"""Execute notebooks and store them with their output.
+
+Usage: python scripts/run_notebooks.py notebooks/*.ipynb
+"""
+
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+_WARNING_ORIGIN = re.compile(r"^\S+\.py:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.M)
+
+
+def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
+    """The notebook after running it in ``folder``. Warnings lose their origin, which is a local path."""
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=3600, record_timing=False, resources={"metadata": {"path": str(folder)}}).execute()
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+        if output.get("name") == "stderr":
+            output.text = _WARNING_ORIGIN.sub(r"\1", output.text)
+    return notebook
+
+
+if __name__ == "__main__":
+    for notebook_path in map(Path, sys.argv[1:]):
+        nbformat.write(execute(notebook_path, notebook_path.parent), notebook_path)
