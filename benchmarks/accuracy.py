@@ -94,8 +94,9 @@ def _unseen_scores(name, seed):
 
 def little_data(scale):
     rows = []
-    for name in [*known_truth.LITTLE_DATA, "ntl9, 666 contacts"]:
-        scores = np.mean(in_parallel(_unseen_scores, [(name, seed) for seed in range(scale(2))]), axis=0)
+    for name, n_seeds in [*((name, 2) for name in known_truth.LITTLE_DATA), ("ntl9, 666 contacts", 8)]:
+        runs = in_parallel(_unseen_scores, [(name, 100 + seed) for seed in range(scale(n_seeds))])
+        scores = np.mean(runs, axis=0)
         rows.append([name, *(f"{score:.3f}" for score in scores)])
     table(["VAMP-2 on unseen trajectories", "default", "tutorial", "40-state MSM"], rows)
 

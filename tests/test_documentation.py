@@ -32,7 +32,9 @@ def local_slurm(monkeypatch):
 
     class SLURMCluster(distributed.LocalCluster):
         def __init__(self, *, queue, cores, processes, memory, walltime):
-            super().__init__(n_workers=1, threads_per_worker=cores // processes, host="127.0.0.1", dashboard_address=None)
+            super().__init__(
+                n_workers=1, threads_per_worker=cores // processes, host="127.0.0.1", dashboard_address=None
+            )
 
         def scale(self, n=None, jobs=None):
             return super().scale(1 if n is None else n)
@@ -40,7 +42,9 @@ def local_slurm(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=SLURMCluster))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda p: p.name
+)
 def test_examples_run(page, md_folder, ala2, tmp_path, monkeypatch, local_slurm):
     if page.name == "from-pyemma.md":
         pytest.importorskip("pyemma")

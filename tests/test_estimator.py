@@ -159,3 +159,23 @@ def test_short_trajectories_and_constant_features_get_one_warning_each(chain):
     assert [str(warning.message)[:22] for warning in caught] == ["Passing over 2 constan", "Passing over 3 of 4 tr"]
     assert caught[0].filename == __file__
     assert [len(values) for values in model.transform(data)] == [15_000, 1, 2, 0]
+
+
+def test_outliers_and_lopsided_weights_are_flagged(chain):
+    frames = chain.trajectories[0].copy()
+    with pytest.warns(vp.VAMPNetWarning, match="weights are so uneven"):
+        vp.VAMPNet(3, 1, max_steps=1).fit(frames, weights=np.exp(8 * np.random.default_rng(0).normal(size=len(frames))))
+    frames[500, 1] = 1e6
+    with pytest.warns(vp.VAMPNetWarning, match="feature 1 has outliers.*trajectory 0 at frame 500"):
+        vp.VAMPNet(3, 1).problem(frames)
+
+
+def test_torchs_global_modes_do_not_matter(chain, chain_model):
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.no_grad():
+            model = vp.VAMPNet(3, 1, seed=0).fit_fetch(chain.trajectories)
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    np.testing.assert_array_equal(model.koopman_matrix, chain_model.koopman_matrix)

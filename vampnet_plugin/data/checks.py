@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vampnet_plugin.arrays import Array
+from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.exceptions import listing, warn
 
+OUTLIER_SPREAD = 10.0  # a standard deviation this many times the range of the middle 99 %
 _ANGLE_RANGES = ((-np.pi, np.pi), (0, 2 * np.pi), (-180, 180), (0, 360))
 
 
@@ -61,32 +62,52 @@ def survey(data: Trajectories, quiet: bool = False) -> Standardisation:
     if is_constant.any() and not quiet:
         constant = [names[index] for index in np.flatnonzero(is_constant)]
         warn(f"Passing over {len(constant):,} constant feature(s): {listing(constant)}.")
-    if not quiet and (data.provenance.featurizer is None or data.provenance.featurizer.has_function):
-        _warn_of_angles(frames, data)
-    variance = np.maximum(squares / len(frames) - (total / len(frames)) ** 2, 1e-300)
-    return Standardisation(origin[0] + total / len(frames), np.where(is_constant, 0, variance**-0.5))
+    mean = origin[0] + total / len(frames)
+    spread = np.sqrt(np.maximum(squares / len(frames) - (total / len(frames)) ** 2, 1e-300))
+    if not quiet:
+        _warn_of_suspect_values(frames, data, mean, spread)
+    return Standardisation(mean, np.where(is_constant, 0, 1 / spread))
 
 
-def _warn_of_angles(frames: Frames, data: Trajectories) -> None:
-    count = min(len(frames) - 1, max(200, 2**20 // frames.n_features))
-    rows = np.linspace(0, len(frames) - 2, count).astype(np.int64)
-    if not count:
-        return
-    before = frames.take(rows)
-    jumps = np.abs(frames.take(rows + 1) - before)
-    low, high, largest = before.min(axis=0), before.max(axis=0), jumps.max(axis=0)
-    wraps = np.zeros(frames.n_features, dtype=bool)
+def _sample_rows(frames: Frames, most: int) -> Indices:
+    return np.linspace(0, len(frames) - 2, min(len(frames) - 1, most)).astype(np.int64)
+
+
+def _wraps(before: Array, after: Array) -> Array:
+    """For each column, whether it fills the range of an angle, and jumps from one end to the other."""
+    low, high, largest = before.min(axis=0), before.max(axis=0), np.abs(after - before).max(axis=0)
+    wraps = np.zeros(before.shape[1], dtype=bool)
     for start, stop in _ANGLE_RANGES:
         period = stop - start
         inside = (low > start - 1e-3 * period) & (high < stop + 1e-3 * period)
         reaches_ends = (low < start + 0.01 * period) & (high > stop - 0.01 * period)
-        wraps |= inside & reaches_ends & (largest > 0.9 * period)
-    if wraps.any():
-        names, sources = data.feature_names, data.sources
+        # A bell curve can span the range by chance, but has almost nothing near its ends.
+        crowds_ends = (np.abs(before - (start + stop) / 2) > 0.45 * period).sum(axis=0) >= 8
+        wraps |= inside & reaches_ends & crowds_ends & (largest > 0.9 * period)
+    return wraps
+
+
+def _warn_of_suspect_values(frames: Frames, data: Trajectories, mean: Array, spread: Array) -> None:
+    rows = _sample_rows(frames, int(np.clip(2**20 // frames.n_features, 300, 20_000)))
+    if not len(rows):
+        return
+    before, names, featurizer = frames.take(rows), data.feature_names, data.provenance.featurizer
+    if (featurizer is None or featurizer.has_function) and (wraps := _wraps(before, frames.take(rows + 1))).any():
         warn(
-            f"{listing(names[index] for index in np.flatnonzero(wraps))}{f' in {sources[0]}' if sources else ''}: "
-            "these look like raw angles that wrap around, and a wrap would look like a transition. Use their "
-            "cosine and sine, for example with vp.load(..., angles=[...]) or --angles."
+            f"{listing(np.array(names)[wraps])}{f' in {data.sources[0]}' if data.sources else ''}: these look like "
+            "raw angles that wrap around, and a wrap would look like a transition. Use their cosine and sine, for "
+            "example with vp.load(..., angles=[...]) or --angles."
+        )
+    ranked = np.sort(before[:: 1 + len(before) // 2000], axis=0)
+    usual_range = ranked[-1 - len(ranked) // 200] - ranked[len(ranked) // 200].astype(np.float64)
+    for column in np.flatnonzero((usual_range > 0) & (spread > OUTLIER_SPREAD * usual_range))[:1]:
+        distances = [np.abs(array[:, column] - mean[column]).max(initial=0) for array in frames.arrays]
+        trajectory = int(np.argmax(distances))
+        values = frames.arrays[trajectory][:, column]
+        frame = int(np.abs(values - mean[column]).argmax())
+        warn(
+            f"{names[column]} has outliers that dwarf its usual values, such as {values[frame]:g} in "
+            f"{data.label(trajectory)} at frame {frame}. They hide the feature from the network: remove or clip them."
         )
 
 

@@ -153,6 +153,8 @@ class Kinetics:
     def findings(self, model: KoopmanModel, events: Events) -> list[str]:
         """What is doubtful about ``model``, the Koopman model of this data."""
         findings = diagnostics.state_findings(model) + diagnostics.event_findings(model, events)
+        if self.weights is not None:
+            findings += diagnostics.weight_findings(self.weights)
         longer = min(DRIFT_MULTIPLE, self._longest_lag() // self.lagtime) * self.lagtime
         if longer > self.lagtime and not self.data.paired:
             early, late = model.timescales(), self.koopman(longer).timescales()

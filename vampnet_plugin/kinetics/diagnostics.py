@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.koopman import KoopmanModel
 
 RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
-FEW_EVENTS = 10
+FEW_EVENTS, FEW_WEIGHTED_FRAMES = 10, 200
 EMPTY_FRAMES = 1.0
 DRIFT = 0.07
 
@@ -66,6 +67,18 @@ def event_findings(model: KoopmanModel, events: Events) -> list[str]:
                 "and the populations are uncertain; see model.bootstrap, and simulate more to narrow them."
             )
     return findings
+
+
+def weight_findings(weights: Array) -> list[str]:
+    """Weights so uneven that a handful of frames decide everything."""
+    shares = weights / weights.sum()
+    effective = 1 / (shares @ shares)
+    if effective > min(FEW_WEIGHTED_FRAMES, len(weights) / 10):
+        return []
+    return [
+        f"The weights are so uneven that only about {effective:.0f} frames count, so all results are uncertain; "
+        "see model.bootstrap, and sample the heavily weighted region more."
+    ]
 
 
 def drift_findings(short: Bootstrap, long: Bootstrap) -> list[str]:

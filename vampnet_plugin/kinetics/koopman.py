@@ -149,7 +149,7 @@ def vamp_model(moments: Moments) -> CovarianceKoopmanModel:
 
 def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | None = None) -> float:
     """The VAMP-r score on ``test`` of the ``dim`` leading singular functions of ``train``, plus the constant's 1."""
-    if not (r.upper() in ("E", "VAMPE", "VAMP1", "VAMP2") if isinstance(r, str) else r >= 1):
+    if not (r.upper() in ("E", "VAMPE", "VAMP1", "VAMP2") if isinstance(r, str) else r in (1, 2)):
         raise ValueError(f"r must be 1, 2 or 'E', got {r!r}.")
     model = vamp_model(train)
     dim = model.output_dimension if dim is None else min(whole_number("dim", dim), model.output_dimension)

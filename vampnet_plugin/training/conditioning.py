@@ -1,5 +1,7 @@
 """A first layer that starts from what linear statistics already know about the features."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -7,8 +9,7 @@ from vampnet_plugin.training.batches import PairSet
 from vampnet_plugin.training.screening import MAX_COLUMNS, chunks, sample_of, strongest
 
 TOTAL_VARIANCE = 16.0
-WHITENING_RIDGE = 0.1
-RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 
 
 def _covariances(pairs: PairSet, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +39,15 @@ def _held_out_correlations(candidates: Tensor, pairs: PairSet, columns: Tensor) 
     return torch.linalg.svdvals(x.mT @ y)  # type: ignore[no-any-return]
 
 
+class LayerShape(NamedTuple):
+    """The layer's units, its slow coordinates, the variance below which it does not whiten, and its decay rate."""
+
+    width: int
+    n_slow: int
+    whitening_ridge: float
+    decay_rate: float
+
+
 class ConditionedLinear(nn.Module):
     """A linear layer whose weights are learned in better coordinates than the raw features'.
 
@@ -51,11 +61,9 @@ class ConditionedLinear(nn.Module):
     slow: Tensor
     _frozen: Tensor | None = None
 
-    def __init__(
-        self, train: PairSet, validation: PairSet | None, gains: Tensor, n_slow: int, width: int, decay: float
-    ) -> None:
+    def __init__(self, train: PairSet, validation: PairSet | None, gains: Tensor, shape: LayerShape) -> None:
         super().__init__()
-        self.decay_rate = decay
+        width, n_slow, whitening_ridge, self.decay_rate = shape
         columns = strongest(gains, MAX_COLUMNS)
         instant, lagged = _covariances(sample_of(train, 50_000), columns)
         scale = gains[columns].double()
@@ -74,9 +82,9 @@ class ConditionedLinear(nn.Module):
         slow = torch.zeros(len(gains), candidates[0].shape[1])
         slow[columns] = candidates[int(merits.argmax())]
 
-        whitening = gained_axes * (variances + WHITENING_RIDGE).rsqrt() @ axes.T
+        whitening = gained_axes * (variances + whitening_ridge).rsqrt() @ axes.T
         gains = gains.index_fill(0, columns, 0.0)
-        total = (variances / (variances + WHITENING_RIDGE)).sum() + gains.square().sum()
+        total = (variances / (variances + whitening_ridge)).sum() + gains.square().sum()
         volume = (TOTAL_VARIANCE / total).clamp(max=1).sqrt()
         for name, value in [
             ("columns", columns),

@@ -17,7 +17,7 @@ from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import slowest_combinations, state_layer
 
 SPARE_OUTPUTS = 5
-MAX_STEPS, MIN_GAIN = 600, 0.02
+MIN_GAIN = 0.02
 EXPLORE_PAIRS, SOLVE_PAIRS, STATE_PAIRS = 100_000, 60_000, 8192
 HEAD_RIDGE, SCOUT_RIDGE = 1e-2, 1e-3  # a head with huge weights would magnify each later step
 EXPLORE_RATE = 2.0  # relative to the recipe's learning rate
@@ -34,7 +34,9 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
     explorer = nn.Sequential(body, head)
     schedule = trainer.schedule(max_cuts=0, min_gain=MIN_GAIN)
     schedule = replace(
-        schedule, max_steps=min(schedule.max_steps, MAX_STEPS), learning_rate=EXPLORE_RATE * schedule.learning_rate
+        schedule,
+        max_steps=min(schedule.max_steps, trainer.recipe.explore_steps),
+        learning_rate=EXPLORE_RATE * schedule.learning_rate,
     )
     try:
         # VAMP-2, not the log-determinant, whose zeal for the slowest process drowns out the search for others.
@@ -52,7 +54,9 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
         sampler = trainer.sampler(explorer.eval(), n_processes)
         if screening is not None and screening.is_idle.any():
             _drop_idle_inputs(trainer, explorer, sampler, screening)
-        lobe[-2] = state_layer(body.eval(), head, sampler.draw(STATE_PAIRS, trainer.rng), trainer.n_states)
+        lobe[-2] = state_layer(
+            body.eval(), head, sampler.draw(STATE_PAIRS, trainer.rng), trainer.n_states, trainer.recipe.sharpness
+        )
     return sampler
 
 

@@ -35,20 +35,22 @@ class Schedule:
     max_cuts: int | None
     min_gain: float = 0.0
     beta2: float = 0.999
+    clip: float | None = None  # a gradient is cut to this multiple of the usual norm
     warm_up: int = 1  # steps over which the rate rises, so that Adam's first jolts spare a good start
 
 
 class Adam:
     """torch's Adam update. ``torch.optim.Adam`` first imports the compiler, which takes longer than a fit."""
 
-    def __init__(self, lobes: nn.Module, beta2: float) -> None:
+    def __init__(self, lobes: nn.Module, beta2: float, clip: float | None) -> None:
         self.parameters: list[Tensor] = [p for p in lobes.parameters() if p.requires_grad]
-        self.beta2 = beta2
+        self.beta2, self.clip = beta2, clip
         self._decaying = [layer for layer in lobes.modules() if isinstance(layer, ConditionedLinear)]
         self.reset()
 
     def reset(self) -> None:
         """Forget the moments."""
+        self._usual_norm = 0.0
         self._means = [torch.zeros_like(p) for p in self.parameters]
         self._squares = [torch.zeros_like(p) for p in self.parameters]
         self._steps = [p.new_zeros(()) for p in self.parameters]
@@ -63,8 +65,13 @@ class Adam:
             g if g.stride() == p.stride() else torch.empty_like(p).copy_(g)
             for g, p in zip(found, self.parameters, strict=True)
         ]
-        if not math.isfinite(torch.cat([g.reshape(-1) for g in gradients]).norm().item()):
+        norm = torch.cat([g.reshape(-1) for g in gradients]).norm().item()
+        if not math.isfinite(norm):
             return False
+        if self.clip is not None:
+            limit = self.clip * (self._usual_norm or norm)
+            gradients = gradients if norm <= limit else [g * (limit / norm) for g in gradients]
+            self._usual_norm = 0.9 * (self._usual_norm or norm) + 0.1 * min(norm, limit)
         with torch.no_grad():
             for layer in self._decaying:
                 layer.decay(learning_rate)
@@ -98,7 +105,7 @@ def run_stage(
     progress: bool | None,
 ) -> None:
     """Train ``lobes`` in place. However the stage ends, an interrupt included, they hold their best weights."""
-    optimizer = Adam(lobes, schedule.beta2)
+    optimizer = Adam(lobes, schedule.beta2, schedule.clip)
     rate, cuts, stale, step = schedule.learning_rate, 0, 0, 0
     steps_before = history.steps[-1] if history.steps else 0
     best, best_merit, last_gain = _snapshot(lobes), -math.inf, -math.inf

@@ -35,12 +35,17 @@ def serial_numpy() -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch inside the block, and put the global random state back afterwards."""
+    """Seed torch and set it up for training inside the block, and put its global state back afterwards."""
     on_cpu = device.type == "cpu"
     with _TORCH_STATE, torch.random.fork_rng([] if on_cpu else None, device_type="cuda" if on_cpu else device.type):
         (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)
-        with torch.enable_grad(), serial_numpy():
-            yield
+        default_dtype = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)
+        try:
+            with torch.enable_grad(), serial_numpy():
+                yield
+        finally:
+            torch.set_default_dtype(default_dtype)
 
 
 @contextmanager

@@ -25,6 +25,8 @@ class Recipe:
     vamp1_fraction : the opening share of the steps that optimises VAMP-1 instead
     crispness : the weight of a term that, among equally good states, favours crisp and populated ones
     warm_start : first train a network with spare outputs, and start from the states that it finds
+    explore_steps : the most steps that this network takes
+    sharpness : at the warm start, the lead of a state's logit over the others at that state's centre
     conditioning : learn the first layer in whitened and slow linear coordinates
     weight_decay : the conditioned layer's decay rate, per informative feature and divided by the pairs
     scout : when the warm start finds too few processes, search a wide fixed basis for more
@@ -33,6 +35,7 @@ class Recipe:
     split : hold out "blocks" (whole trajectories where they are short) or "shuffled" pairs
     validation_fraction : the share held out unless validation data is given
     train_share : the share of training covariances in the merit by which weights are kept
+    cap_merit : in that merit, count no process as slower than it is in training
     epochs : train this many epochs with one check each; None trains until converged or ``max_steps``
     patience, cut : after this many checks without gain, multiply the learning rate by ``cut``
     """
@@ -48,6 +51,8 @@ class Recipe:
     vamp1_fraction: float = 0.0
     crispness: float = 0.02
     warm_start: bool = True
+    explore_steps: int = 600
+    sharpness: float = 6.0
     conditioning: bool = True
     weight_decay: float = 300.0
     scout: bool = True
@@ -56,6 +61,7 @@ class Recipe:
     split: Literal["blocks", "shuffled"] = "blocks"
     validation_fraction: float = 0.1
     train_share: float = 0.03
+    cap_merit: bool = False
     batch_size: int = 512
     learning_rate: float = 0.01
     epochs: int | None = None
@@ -87,6 +93,24 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         raise ValueError(f"score_method must be one of {listing(SCORE_METHODS)}, got {values['score_method']!r}.")
     values["score_method"] = methods[method]
     return Recipe(**values)
+
+
+def for_scarce_data(recipe: Recipe) -> Recipe:
+    """The recipe for few pairs per feature, which a network easily memorises.
+
+    A state that validation never visits is then suspect rather than rare, drawing surprising pairs more often only
+    drills them in, spare outputs and sharp boundaries fit accidents, and validation is noisy.
+    """
+    return replace(
+        recipe,
+        train_share=0.0,
+        cap_merit=True,
+        explore_steps=min(recipe.explore_steps, 40),
+        sharpness=min(recipe.sharpness, 2.0),
+        crispness=min(recipe.crispness, 0.005),
+        importance_sampling=False,
+        patience=max(recipe.patience, 4),
+    )
 
 
 DEFAULT = Recipe()

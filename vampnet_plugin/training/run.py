@@ -6,16 +6,20 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from vampnet_plugin.training.batches import ImportanceSampler, Inputs, PairSet
-from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.conditioning import ConditionedLinear, LayerShape
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, constant_ratio_widths, perceptron
+from vampnet_plugin.training.recipes import for_scarce_data
 from vampnet_plugin.training.screening import Screening, screen
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
 from vampnet_plugin.training.validation import contradicted_processes
 
 WIDTH = 32
 MAX_CUTS, MIN_GAIN = 2, 0.005
+BATCH_VALUES, MIN_BATCH = 2**22, 96  # batches of very wide frames are smaller
 MAX_DECAY = 20.0
+WHITENING_RIDGE = 0.1
+SCARCE_RIDGE = 500.0  # divided by the pairs per feature
 SCARCE, ABUNDANT = 50, 2000  # pairs per informative feature
 WARM_RATE, POLISH_RATE = 0.5, 0.2  # relative to the recipe's learning rate
 POLISH_STEPS = 40
@@ -80,13 +84,17 @@ class Run:
                 if self._screening.products.n_products:
                     trainer.train.inputs.append(self._screening.products)
             screening = self._screening
+            affordable = max(MIN_BATCH, BATCH_VALUES // n_features)
+            trainer.recipe = recipe = replace(recipe, batch_size=min(recipe.batch_size, affordable))
             self._pairs_per_feature = len(trainer.train) / max(1, int((~screening.is_idle[:n_features]).sum()))
+            n_slow, ridge = trainer.n_states + SPARE_OUTPUTS, WHITENING_RIDGE
             if self._pairs_per_feature < SCARCE:
-                # Here a state that validation never visits is more likely memorised than rare.
-                trainer.recipe = replace(recipe, train_share=0.0)
+                trainer.recipe = for_scarce_data(recipe)
+                # Spare slow coordinates and faint directions are mostly noise here.
+                n_slow, ridge = trainer.n_states - 1, SCARCE_RIDGE / max(self._pairs_per_feature, SCARCE / 5)
             decay = min(MAX_DECAY, recipe.weight_decay / self._pairs_per_feature)
-            n_slow = trainer.n_states + SPARE_OUTPUTS
-            lobe[0] = ConditionedLinear(trainer.train, trainer.validation, screening.gains, n_slow, hidden[0], decay)
+            shape = LayerShape(hidden[0], n_slow, ridge, decay)
+            lobe[0] = ConditionedLinear(trainer.train, trainer.validation, screening.gains, shape)
         return lobe.to(trainer.train.inputs.device)
 
     def _refine(self, lobes: Lobes, sampler: ImportanceSampler | None) -> None:

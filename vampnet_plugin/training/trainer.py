@@ -19,6 +19,7 @@ from vampnet_plugin.training.warm_start import pair_importance
 
 CHECK_EVERY = WARM_UP = 20
 RESAMPLE_STEPS = 300  # doubles each time, so the passes over the data stay few
+CLIP = 2.0
 MONITOR_PAIRS = 1024
 UNIFORM_MONITOR_PAIRS = 25_000
 IMITATION_FRAMES, IMITATION_STEPS = 16_384, 250
@@ -50,6 +51,7 @@ class Trainer:
                 max_cuts,
                 min_gain,
                 beta2=0.99,
+                clip=CLIP,
                 warm_up=WARM_UP,
             )
         epoch = max(1, len(self.train) // recipe.batch_size)
@@ -70,7 +72,15 @@ class Trainer:
             watched = sampler.draw(MONITOR_PAIRS, self.rng)
         else:
             watched = self.train.thinned(UNIFORM_MONITOR_PAIRS)
-        return Monitor(watched, self.validation, method, dim, self.dim or self.n_states - 1, self.recipe.train_share)
+        return Monitor(
+            watched,
+            self.validation,
+            method,
+            dim,
+            self.dim or self.n_states - 1,
+            self.recipe.train_share,
+            self.recipe.cap_merit,
+        )
 
     def optimise(
         self,

@@ -40,6 +40,7 @@ class Monitor:
 
     The merit comes from validation covariances mixed with a small ``train_share`` of the training ones. A
     state that the validation pairs never visit is then judged on the training pairs, rather than looking lost.
+    With ``is_capped``, no process counts as slower than in training, so that a few held-out outliers cannot win.
     """
 
     train: PairSet
@@ -48,6 +49,7 @@ class Monitor:
     dim: int | None
     reported_dim: int | None
     train_share: float
+    is_capped: bool = False
 
     def __call__(self, lobes: Lobes) -> Check:
         train = output_covariance(lobes, self.train)
@@ -55,11 +57,14 @@ class Monitor:
         if not np.isfinite(train + held).all():
             return Check(np.nan, np.nan, np.nan, -np.inf)
         mixed = self.train_share * train + (1 - self.train_share) * held
+        values = singular_functions(mixed, self.dim).values
+        if self.is_capped:
+            values = np.minimum(values, singular_functions(train, self.dim).values)
         return Check(
             _score(train, "VAMP2", self.reported_dim),
             np.nan if self.validation is None else _score(held, "VAMP2", self.reported_dim),
             np.nan if self.validation is None else _score(mixed, "VAMP2", self.reported_dim),
-            _score(mixed, self.method, self.dim),
+            score_of(values, self.method),
         )
 
 

@@ -12,7 +12,6 @@ from vampnet_plugin.data.frames import spans
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
-SHARPNESS = 6.0  # the lead of a state's logit over the others at that state's centre
 ROTATIONS = 10
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
@@ -81,7 +80,7 @@ def _state_labels(coordinates: Array, weights: Array) -> Array:
     return np.asarray((directions @ rotation).argmax(axis=1))
 
 
-def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int) -> nn.Linear:
+def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int, sharpness: float) -> nn.Linear:
     """A last layer for ``body`` whose logits are the states of the slowest processes among ``head``'s outputs."""
     x, y = pairs.apply(nn.Sequential(body, head))
     mean, covariance = joint_moments(x, y, pairs.weights)
@@ -91,7 +90,7 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int)
     weights = pairs.weights / pairs.weights.sum()
     indicators = np.eye(n_states)[_state_labels(coordinates, weights)]
     # The coordinates are orthonormal, so this is the least-squares fit of the indicators.
-    fit = SHARPNESS * (coordinates.T * weights) @ indicators
+    fit = sharpness * (coordinates.T * weights) @ indicators
     matrix, shift = (left @ fit[1:]).T, fit[0] - mean @ left @ fit[1:]
     weight, bias = head.weight.detach().cpu().numpy(), head.bias.detach().cpu().numpy()
     return _linear(matrix @ weight, matrix @ bias + shift).to(pairs.inputs.device)
