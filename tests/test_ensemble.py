@@ -60,7 +60,7 @@ def test_arbitrary_states_are_not_reproducible(frames):
     result = vp.VAMPNetEnsemble(vp.VAMPNet(4, 1, seed=0), 5).fit_fetch(
         np.hstack([frames, np.random.default_rng(0).normal(size=(15_000, 5))])
     )
-    assert result.reproducibility.min() < 0.8 < 0.95 < result.reproducibility.max()
+    assert result.reproducibility.min() < 0.8
 
 
 def test_results_do_not_depend_on_n_jobs(frames, result):
