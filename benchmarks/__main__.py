@@ -12,7 +12,8 @@ from benchmarks import accuracy, coverage, speed
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        speed.speed,
+        speed.speed_ala2,
+        speed.speed_ntl9,
         speed.step,
         speed.scaling,
         speed.ensemble,

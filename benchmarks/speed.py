@@ -31,41 +31,46 @@ def _contend(contender, n_states, path, lagtime, n_runs):
     return runs
 
 
-def speed(scale):
-    for name, n_states, counts in (("ala2", 6, (10, 3, 3, 1)), ("ntl9", 5, (3, 1, 1, 1))):
-        system, rows, seconds = getattr(systems, name)(), [], {}
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(path := Path(folder) / "data.npy", system.data[0])
-            for contender, n_runs in zip(CONTENDERS, counts, strict=True):
-                runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
-                errors = np.array([systems.errors(run[2], system) for run in runs])
-                passed = (
-                    np.abs(errors).max(axis=1) <= 0.1
-                    if name == "ala2"
-                    else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
-                )
-                seconds[contender] = np.median([run[0] for run in runs])
-                rows.append(
-                    [
-                        contender,
-                        f"{passed.sum()} of {len(runs)}",
-                        f"{np.median(errors[:, 0]):+.1%}",
-                        f"{seconds[contender]:.1f}",
-                        f"{seconds[contender] / seconds['default']:.1f}",
-                        f"{runs[0][1]:.0f}",
-                    ]
-                )
-        table(
-            [
-                f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)",
-                "succeeds",
-                "slowest against MSM",
-                "seconds",
-                "relative time",
-                "extra MB",
-            ],
-            rows,
-        )
+def speed_ala2(scale):
+    _speed("ala2", 6, (10, 3, 3, 1), scale)
+
+
+def speed_ntl9(scale):
+    _speed("ntl9", 5, (5, 1, 1, 1), scale)
+
+
+def _speed(name, n_states, counts, scale):
+    system, rows, seconds = getattr(systems, name)(), [], {}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "data.npy", system.data[0])
+        for contender, n_runs in zip(CONTENDERS, counts, strict=True):
+            runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
+            errors = np.array([systems.errors(run[2], system) for run in runs])
+            passed = (
+                np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
+            )
+            seconds[contender] = np.median([run[0] for run in runs])
+            rows.append(
+                [
+                    contender,
+                    f"{passed.sum()} of {len(runs)}",
+                    f"{np.median(errors[:, 0]):+.1%}",
+                    f"{seconds[contender]:.1f}",
+                    f"{seconds[contender] / seconds['default']:.1f}",
+                    f"{runs[0][1]:.0f}",
+                ]
+            )
+    table(
+        [
+            f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)",
+            "succeeds",
+            "slowest against MSM",
+            "seconds",
+            "relative time",
+            "extra MB",
+        ],
+        rows,
+    )
 
 
 def ensemble(scale):

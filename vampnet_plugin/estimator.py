@@ -18,7 +18,7 @@ from vampnet_plugin.data.convert import looks_like_pairs, warn_of_pairs
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.data.units import Lag, lag_in_frames
+from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import listing, warn, whole_number
 from vampnet_plugin.fitting import Fit, Plan, Problem, check_enough_pairs
 from vampnet_plugin.model import VAMPNetModel
@@ -177,7 +177,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         """The checked data."""
         warn_of_pairs(data)
         trajectories = read(data)
-        lagtime = lag_in_frames(self.lagtime, trajectories.timestep_ps)
+        lagtime = trajectories.lag_in_frames(self.lagtime)
         check_enough_pairs(len(trajectories.pairs(lagtime)), whole_number("n_states", self.n_states, 2, MAX_STATES))
         standardisation = survey(trajectories)
         warn_of_short(trajectories, lagtime)
@@ -206,6 +206,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         """
         plan = self.plan()
         problem = self.problem(data, weights, validation_data, validation_weights)
+        self._parts, self._is_stale = {}, False
         self._train(plan, problem)
         self._parts = {"fit": (problem.data, problem.weights)}
         return self
@@ -214,10 +215,10 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         fit = Fit(plan, problem)
         try:
             fit.train()
+            self._model, self._is_stale = fit.model(), False
         except KeyboardInterrupt:
             self._model = fit.model() or self._model
             raise
-        self._model, self._is_stale = fit.model(), False
         for warning in self._model.warnings if self._model else ():
             warn(warning)
 
@@ -229,7 +230,9 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         """
         self.plan()
         if self._model is not None and not self._parts:
-            raise ValueError("A copied or unpickled estimator keeps no data to add to. Call fit with all the data.")
+            raise ValueError(
+                "A copied, unpickled or interrupted estimator has no data to add to. Call fit with all data."
+            )
         part = read(TimeLaggedDataset(*map(np.asarray, data)) if looks_like_pairs(data) else data)
         if self._parts:
             first, first_weights = next(iter(self._parts.values()))

@@ -27,7 +27,7 @@ from vampnet_plugin.training.splits import split_blocks, split_shuffled
 from vampnet_plugin.training.trainer import Trainer
 
 POOL_PAIRS, VALIDATION_PAIRS = 400_000, 12_000
-NARROW_FEATURES = 128
+ONE_THREAD_FEATURES = 128
 MIN_PAIRS, MIN_PAIRS_PER_STATE = 20, 5
 KEPT_MEMBERSHIP_BYTES = 64 * 2**20  # plus a quarter of the input; beyond that they are computed again
 
@@ -102,7 +102,7 @@ class Fit:
 
     def _threads(self) -> AbstractContextManager[None]:
         """A small network's operations are too short to share between threads, which only slow it down."""
-        is_small = self.problem.data.n_features <= NARROW_FEATURES and not (
+        is_small = self.problem.data.n_features <= ONE_THREAD_FEATURES and not (
             self.plan.modules or self.plan.recipe.hidden_layers
         )
         return one_thread() if is_small else nullcontext()
@@ -122,7 +122,7 @@ class Fit:
             train, held = split_blocks(everything, problem.data.pairs(problem.lagtime), recipe.validation_fraction, rng)
         if min(len(train), len(held)) < MIN_PAIRS:
             return everything, None
-        return train, held.thinned(VALIDATION_PAIRS)
+        return train, held.affordable(VALIDATION_PAIRS)
 
     def model(self) -> VAMPNetModel | None:
         """The model of the best weights so far, if there are any."""
@@ -131,7 +131,6 @@ class Fit:
         plan, problem = self.plan, self.problem
         network = Network(self._run.lobes.eval(), *self._standardisation, np.arange(plan.n_states))
         warnings = self._training_findings(self._run.trainer.validation is not None)
-        self._run = None  # frees the standardised frames
         with self._threads(), serial_numpy():
             kinetics = self._kinetics(network)
             order = np.argsort(-kinetics.koopman().stationary_distribution, kind="stable")

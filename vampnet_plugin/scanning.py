@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.units import Lag, format_time, lag_in_frames
+from vampnet_plugin.data.units import Lag, format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, warn, whole_number
@@ -126,7 +126,7 @@ def scan(
     lags = as_list(lagtimes, "lagtimes")
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
     problem = VAMPNet(sizes[-1], lags[0]).problem(data, weights)
-    frames = sorted({lag_in_frames(lag, problem.data.timestep_ps) for lag in lags})
+    frames = sorted({problem.data.lag_in_frames(lag) for lag in lags})
     if problem.data.paired and len(frames) > 1:
         raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to scan others.")
     check_enough_pairs(len(problem.data.pairs(frames[-1])), sizes[-1])

@@ -106,3 +106,8 @@ def test_sharing_writes_only_what_is_in_no_file(tmp_path):
     handles = cache.share(arrays, tmp_path / "scratch")
     assert [handle.path.endswith("a.npy") for handle in handles] == [True, False, False]
     np.testing.assert_equal(cache.attach(handles), [np.array(array) for array in arrays])
+
+
+def test_a_clock_in_an_array_is_flagged(chain):
+    with pytest.warns(vp.VAMPNetWarning, match="feature 2: .* time column"):
+        vp.VAMPNet(2, 1).problem(np.column_stack([chain.trajectories[0], np.arange(15_000)]))

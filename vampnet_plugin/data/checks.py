@@ -92,7 +92,13 @@ def _warn_of_suspect_values(frames: Frames, data: Trajectories, mean: Array, spr
     if not len(rows):
         return
     before, names, featurizer = frames.take(rows), data.feature_names, data.provenance.featurizer
-    if (featurizer is None or featurizer.has_function) and (wraps := _wraps(before, frames.take(rows + 1))).any():
+    after = frames.take(rows + 1)
+    is_clock = (after > before).mean(axis=0) > 0.95
+    if is_clock.any() and len(rows) > 50:
+        warn(
+            f"{listing(np.array(names)[is_clock])}: this only rises, like a time column. Leave it out of the features."
+        )
+    if (featurizer is None or featurizer.has_function) and (wraps := _wraps(before, after)).any():
         warn(
             f"{listing(np.array(names)[wraps])}{f' in {data.sources[0]}' if data.sources else ''}: these look like "
             "raw angles that wrap around, and a wrap would look like a transition. Use their cosine and sine, for "

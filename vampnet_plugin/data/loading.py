@@ -115,7 +115,13 @@ def load(
             raise ValueError("The model was trained on ready-made features, so it cannot featurize MD files itself.")
     probe = molecular.first_frame(items[0], topology or (featurizer and featurizer.topology))
     if featurizer is None:
-        featurizer = Featurizer.build("aligned" if features is None else features, probe, selection, ligand, periodic)
+        try:
+            featurizer = Featurizer.build(
+                "aligned" if features is None else features, probe, selection, ligand, periodic
+            )
+        except ValueError as error:
+            where = top if isinstance(top, str | os.PathLike) else molecular.label_of(items[0], 0)
+            raise ValueError(f"Cannot featurize {where}: {error}") from error
     else:
         featurizer = featurizer.for_system(probe, molecular.label_of(items[0], 0))
     for index, item in enumerate(items):

@@ -39,9 +39,9 @@ class Table:
         # A column called "T" that goes up and down is a temperature.
         clocks = {i: m for i, m in clocks.items() if len(names[i].strip()) > 1 or _counts_up(self.values[:, i])}
         counters = [i for i, name in enumerate(names) if _COUNTER.fullmatch(name) and _counts_up(self.values[:, i])]
-        if not names and self.values.shape[1] > 1 and _counts_up(self.values[:, 0], evenly=True):
+        if not (clocks or counters) and self.values.shape[1] > 1 and _counts_up(self.values[:, 0], evenly=True):
             counters = [0]
-            warn(f"The first column of {self.label} has no name and counts up evenly, so it is taken as time.")
+            warn(f"The first column of {self.label} counts up evenly, so it is taken as time and not as a feature.")
         if not clocks and not counters:
             return self
         clock = next(iter(clocks or counters))

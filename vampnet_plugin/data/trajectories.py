@@ -7,7 +7,7 @@ from typing import Any
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.data.units import format_time, same_time
+from vampnet_plugin.data.units import Lag, format_time, lag_in_frames, same_time
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,10 @@ class Trajectories(list[Array]):
         """How messages name a trajectory."""
         source = next((source for array, source in self._sources if array is self[index]), None)
         return f"trajectory {index}" + (f" ({source})" if source else "")
+
+    def lag_in_frames(self, lag: Lag) -> int:
+        """A lag given in frames, or as a time such as ``"10 ps"``, in frames of this data."""
+        return lag_in_frames(lag, self.timestep_ps, self._sources[0][1].path if self._sources else "the data")
 
     def pairs(self, lagtime: int) -> Pairs:
         """The time-lagged pairs, or an error if there are none."""

@@ -28,7 +28,7 @@ def same_time(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=TOLERANCE)
 
 
-def lag_in_frames(lag: Lag, timestep_ps: float | None) -> int:
+def lag_in_frames(lag: Lag, timestep_ps: float | None, source: str = "the data") -> int:
     """A lag given in frames, or as a time such as ``"10 ps"``, in frames."""
     if not isinstance(lag, str):
         return whole_number("lagtime (in frames, or a time such as '10 ps')", lag)
@@ -37,14 +37,14 @@ def lag_in_frames(lag: Lag, timestep_ps: float | None) -> int:
     time = picoseconds(lag)
     if timestep_ps is None:
         raise ValueError(
-            f"The lag {lag!r} is a physical time, but the time step of the data is unknown. Give the lag in "
+            f"The lag {lag!r} is a physical time, but the time step of {source} is unknown. Give the lag in "
             "frames, or the time step: vp.load(..., timestep='1 ps'), or --timestep."
         )
     frames = time / timestep_ps
     if round(frames) < 1 or abs(frames - round(frames)) > min(0.05, TOLERANCE * frames):
         below = max(1, math.floor(frames)) * timestep_ps
         raise ValueError(
-            f"The lag {lag!r} is not a multiple of the time step of {timestep_ps:g} ps. "
+            f"The lag {lag!r} is not a multiple of the time step of {timestep_ps:g} ps in {source}. "
             f"Use {below:g} ps or {below + timestep_ps:g} ps."
         )
     return round(frames)

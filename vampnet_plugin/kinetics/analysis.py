@@ -11,7 +11,7 @@ from vampnet_plugin.data.checks import frame_weights
 from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.data.units import Lag, lag_in_frames
+from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import as_list, warn, whole_number
 from vampnet_plugin.kinetics import bootstrap as resampling
 from vampnet_plugin.kinetics import diagnostics
@@ -50,7 +50,7 @@ class Kinetics:
         return self.data.pairs(lagtime)
 
     def _frames(self, lag: Lag | None) -> int:
-        return self.lagtime if lag is None else lag_in_frames(lag, self.data.timestep_ps)
+        return self.lagtime if lag is None else self.data.lag_in_frames(lag)
 
     def moments(self, lagtime: int, edges: Indices | None = None, with_third: bool = False) -> Moments:
         """The moments of each block between ``edges``, or of all the data as one block."""

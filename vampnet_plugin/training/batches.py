@@ -14,6 +14,7 @@ from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.lobes import Products
 from vampnet_plugin.training.scores import side_by_side
 
+NARROW_FEATURES = 256
 RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
 
 
@@ -91,6 +92,10 @@ class PairSet:
         run = 1 + min(7, most // 2000)
         firsts = np.linspace(0, len(pairs) - run, most // run).astype(np.int64)
         return pairs[(firsts[:, None] + np.arange(run)).ravel()]
+
+    def affordable(self, most: int) -> "PairSet":
+        """Like :meth:`thinned`, but down to a third as many where frames are wide."""
+        return self.thinned(int(most * np.clip(NARROW_FEATURES / self.inputs.n_features, 1 / 3, 1)))
 
     def frames(self) -> Tensor:
         """The first frames of all pairs, followed by their second frames."""

@@ -29,7 +29,7 @@ HARMLESS_LOSS = 0.01
 def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) -> ImportanceSampler:
     """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
     body, n_processes = lobe[:-2], trainer.n_states - 1
-    sample = trainer.train.thinned(SOLVE_PAIRS)
+    sample = trainer.train.affordable(SOLVE_PAIRS)
     head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS, HEAD_RIDGE)
     explorer = nn.Sequential(body, head)
     schedule = trainer.schedule(max_cuts=0, min_gain=MIN_GAIN)
@@ -40,7 +40,7 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
     )
     try:
         # VAMP-2, not the log-determinant, whose zeal for the slowest process drowns out the search for others.
-        replace(trainer, train=trainer.train.thinned(EXPLORE_PAIRS)).optimise(
+        replace(trainer, train=trainer.train.affordable(EXPLORE_PAIRS)).optimise(
             "explore", Lobes(explorer), "VAMP2", None, schedule
         )
         if screening is not None and trainer.recipe.scout:

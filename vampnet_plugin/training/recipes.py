@@ -28,7 +28,7 @@ class Recipe:
     explore_steps : the most steps that this network takes
     sharpness : at the warm start, the lead of a state's logit over the others at that state's centre
     conditioning : learn the first layer in whitened and slow linear coordinates
-    weight_decay : the conditioned layer's decay rate, per informative feature and divided by the pairs
+    weight_decay : the conditioned layer's decay rate at 50 pairs per feature; it falls with their square
     scout : when the warm start finds too few processes, search a wide fixed basis for more
     polish : on abundant data, end with a few small steps that include the held-out pairs
     importance_sampling : draw rare states and transitions more often, and weight them back
@@ -54,7 +54,7 @@ class Recipe:
     explore_steps: int = 600
     sharpness: float = 6.0
     conditioning: bool = True
-    weight_decay: float = 300.0
+    weight_decay: float = 6.0
     scout: bool = True
     polish: bool = True
     importance_sampling: bool = True

@@ -16,7 +16,7 @@ from vampnet_plugin.training.validation import contradicted_processes
 
 WIDTH = 32
 MAX_CUTS, MIN_GAIN = 2, 0.005
-BATCH_VALUES, MIN_BATCH = 2**22, 96  # batches of very wide frames are smaller
+BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
 MAX_DECAY = 20.0
 WHITENING_RIDGE = 0.1
 SCARCE_RIDGE = 500.0  # divided by the pairs per feature
@@ -84,15 +84,15 @@ class Run:
                 if self._screening.products.n_products:
                     trainer.train.inputs.append(self._screening.products)
             screening = self._screening
-            affordable = max(MIN_BATCH, BATCH_VALUES // n_features)
-            trainer.recipe = recipe = replace(recipe, batch_size=min(recipe.batch_size, affordable))
+            limits = [size for width, size in BATCH_LIMITS if n_features >= width]
+            trainer.recipe = recipe = replace(recipe, batch_size=min([recipe.batch_size, *limits]))
             self._pairs_per_feature = len(trainer.train) / max(1, int((~screening.is_idle[:n_features]).sum()))
             n_slow, ridge = trainer.n_states + SPARE_OUTPUTS, WHITENING_RIDGE
             if self._pairs_per_feature < SCARCE:
                 trainer.recipe = for_scarce_data(recipe)
                 # Spare slow coordinates and faint directions are mostly noise here.
                 n_slow, ridge = trainer.n_states - 1, SCARCE_RIDGE / max(self._pairs_per_feature, SCARCE / 5)
-            decay = min(MAX_DECAY, recipe.weight_decay / self._pairs_per_feature)
+            decay = min(MAX_DECAY, recipe.weight_decay * (SCARCE / self._pairs_per_feature) ** 2)
             shape = LayerShape(hidden[0], n_slow, ridge, decay)
             lobe[0] = ConditionedLinear(trainer.train, trainer.validation, screening.gains, shape)
         return lobe.to(trainer.train.inputs.device)
@@ -104,7 +104,7 @@ class Run:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
         trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
         if trainer.validation is not None:
-            sample = trainer.train.thinned(DIAGNOSIS_PAIRS)
+            sample = trainer.train.affordable(DIAGNOSIS_PAIRS)
             trainer.history.overfitted = contradicted_processes(
                 lobes, sample, trainer.validation, self._pairs_per_feature < SCARCE
             )

@@ -13,7 +13,7 @@ from vampnet_plugin.training.lobes import Products, signed_root
 
 MAX_COLUMNS = 1024  # matrices cover this many features at most
 MAX_PRODUCTS = 16
-SAMPLE_VALUES = 10_000_000
+SAMPLE_VALUES = 7_000_000
 SINGLE_SIGMAS, PRODUCT_SIGMAS = 4.5, 6.0  # beyond chance among thousands of features, or a million products
 WEAK_MEMORY = 0.2
 IDLE_VARIANCE = 1.0  # shared by all features that show no memory
