@@ -30,7 +30,7 @@ class Recipe:
     conditioning : learn the first layer in whitened and slow linear coordinates
     weight_decay : the conditioned layer's decay rate at 50 pairs per feature; it falls with their square
     scout : when the warm start finds too few processes, search a wide fixed basis for more
-    polish : on abundant data, end with a few small steps that include the held-out pairs
+    polish : on abundant data with a seldom seen process, end with a few small steps that include the held-out pairs
     importance_sampling : draw rare states and transitions more often, and weight them back
     split : hold out "blocks" (whole trajectories where they are short) or "shuffled" pairs
     validation_fraction : the share held out unless validation data is given

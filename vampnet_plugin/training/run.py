@@ -5,24 +5,26 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from vampnet_plugin.training.batches import ImportanceSampler, Inputs, PairSet
+from vampnet_plugin.training.batches import NARROW_FEATURES, ImportanceSampler, Inputs, PairSet
 from vampnet_plugin.training.conditioning import ConditionedLinear, LayerShape
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, constant_ratio_widths, perceptron
 from vampnet_plugin.training.recipes import for_scarce_data
+from vampnet_plugin.training.scores import singular_functions
 from vampnet_plugin.training.screening import Screening, screen
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
-from vampnet_plugin.training.validation import contradicted_processes
+from vampnet_plugin.training.validation import contradicted_processes, output_covariance
 
 WIDTH = 32
 MAX_CUTS, MIN_GAIN = 2, 0.005
 BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
 MAX_DECAY = 20.0
+ABUNDANT_TRAIN_SHARE, ABUNDANT_DECAY = 10.0, 0.5  # relative to the recipe's
 WHITENING_RIDGE = 0.1
 SCARCE_RIDGE = 500.0  # divided by the pairs per feature
 SCARCE, ABUNDANT = 50, 2000  # pairs per informative feature
 WARM_RATE, POLISH_RATE = 0.5, 0.2  # relative to the recipe's learning rate
-POLISH_STEPS = 40
+POLISH_STEPS, FEW_RELAXATIONS = 40, 200  # the latter: the length of the data in slowest timescales
 DIAGNOSIS_PAIRS = 50_000
 
 
@@ -44,8 +46,10 @@ class Run:
             sampler = explore(trainer, lobe, self._screening) if recipe.warm_start else None
             if not shared:
                 lobes.second = copy.deepcopy(lobe) if recipe.warm_start else self._new_lobe()
+            if recipe.conditioning and self._pairs_per_feature >= ABUNDANT:
+                self._trust_training(lobes)
             self._refine(lobes, sampler)
-            if recipe.polish and everything is not None and self._pairs_per_feature >= ABUNDANT:
+            if recipe.polish and everything is not None and self._needs_polish(lobes):
                 self._polish(lobes, everything)
         finally:
             for name, each in list(lobes.named_children()):
@@ -102,12 +106,33 @@ class Run:
         schedule = trainer.schedule(MAX_CUTS, MIN_GAIN)
         if trainer.recipe.warm_start:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
+        if trainer.recipe.epochs is None and trainer.train.inputs.n_features <= NARROW_FEATURES:
+            schedule = replace(schedule, patience=schedule.patience + 1)  # steps are cheap here
         trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
         if trainer.validation is not None:
             sample = trainer.train.affordable(DIAGNOSIS_PAIRS)
             trainer.history.overfitted = contradicted_processes(
                 lobes, sample, trainer.validation, self._pairs_per_feature < SCARCE
             )
+
+    def _trust_training(self, lobes: Lobes) -> None:
+        """On abundant data, noise in the few held-out transitions misleads more than overfitting does.
+
+        So training pairs get more say in the merit, and a mild decay keeps single transitions from being memorised.
+        """
+        recipe = self.trainer.recipe
+        self.trainer.recipe = replace(recipe, train_share=min(1.0, ABUNDANT_TRAIN_SHARE * recipe.train_share))
+        for layer in lobes.modules():
+            if isinstance(layer, ConditionedLinear):
+                layer.decay_rate = ABUNDANT_DECAY * recipe.weight_decay
+
+    def _needs_polish(self, lobes: Lobes) -> bool:
+        """Training without validation is safe only on abundant data, and useful only for a process seldom seen."""
+        if self._pairs_per_feature < ABUNDANT:
+            return False
+        train = self.trainer.train
+        slowest = singular_functions(output_covariance(lobes, train.affordable(DIAGNOSIS_PAIRS)), 1).values[0]
+        return bool((1 - slowest) * len(train) / train.offset < FEW_RELAXATIONS)
 
     def _polish(self, lobes: Lobes, everything: PairSet) -> None:
         """A timescale that rests on ten transitions is off by a tenth if one held-out frame is misassigned."""
