@@ -19,7 +19,7 @@ def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
     NotebookClient(notebook, timeout=3600, record_timing=False, resources={"metadata": {"path": str(folder)}}).execute()
     for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
         if output.get("name") == "stderr":
-            output.text = _WARNING_ORIGIN.sub(r"\1", output.text)
+            output.text = re.sub(r"\S+/site-packages/", "", _WARNING_ORIGIN.sub(r"\1", output.text))
     return notebook
 
 

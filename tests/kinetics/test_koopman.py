@@ -120,3 +120,11 @@ def test_events_are_counted_within_trajectories():
     states = [np.repeat([0, 1, 0, 1], [300, 20, 300, 20]), np.repeat([0, 1, 0], [200, 30, 100])]
     events = kinetics_of([np.eye(2)[part] for part in states]).events()
     assert events == ([3], [2], [[1]])
+
+
+@pytest.mark.parametrize(("mixing", "is_blurred"), [(0.1, False), (0.7, True)])
+def test_blurred_states_keep_their_timescales_and_are_flagged(chain, mixing, is_blurred):
+    kinetics = kinetics_of([(1 - mixing) * np.eye(3)[states] + mixing / 3 for states in chain.hidden])
+    model = kinetics.koopman()
+    np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.1)
+    assert any("blurred" in finding for finding in kinetics.findings(model, kinetics.events())) == is_blurred

@@ -10,6 +10,7 @@ from vampnet_plugin.kinetics.koopman import KoopmanModel
 
 RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
 FEW_EVENTS, FEW_WEIGHTED_FRAMES = 10, 200
+BLURRED = 0.25  # on a scale from 0 (all states alike) to 1 (crisp)
 EMPTY_FRAMES = 1.0
 DRIFT = 0.07
 
@@ -19,7 +20,7 @@ def _resolved(model: KoopmanModel) -> list[int]:
 
 
 def state_findings(model: KoopmanModel) -> list[str]:
-    """Empty states, duplicate states and populations that are no probabilities."""
+    """Empty, duplicate and blurred states, and populations that are no probabilities."""
     findings, n = [], model.n_states
     overlap = model.moments.second[:n, :n] / model.moments.second[:n, :n].sum()
     sampled = overlap.sum(axis=1)
@@ -41,6 +42,12 @@ def state_findings(model: KoopmanModel) -> list[str]:
             f"Only {n_resolved} of the {n - 1} processes outlast(s) the lag; the other timescales cannot be known, "
             f"and some states, such as {first} and {second}, are kinetic duplicates. Use n_states={n_resolved + 1}, "
             "or a shorter lag or other features to find more."
+        )
+    crispness = ((overlap.diagonal() / np.maximum(sampled, 1e-300)).sum() - 1) / (n - 1)
+    if n_resolved and not len(empty) and crispness < BLURRED:
+        findings.append(
+            "The states are blurred mixtures, so their populations and transition probabilities are not those of "
+            "distinct states; timescales and eigenfunctions are unaffected. Use the default recipe, or fewer states."
         )
     if model.stationary_distribution.min() < -1e-4:
         findings.append(
