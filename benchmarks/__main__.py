@@ -22,6 +22,7 @@ BENCHMARKS = {
         accuracy.truth,
         accuracy.little_data,
         accuracy.ablation,
+        accuracy.ablation_tails,
         coverage.coverage,
     )
 }

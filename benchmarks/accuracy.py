@@ -155,3 +155,24 @@ def ablation(scale):
         ],
         rows,
     )
+
+
+def _worst_case(name, n_states, seed, recipe):
+    system = getattr(systems, name)()
+    model, _ = _fit(system, n_states, seed, recipe)
+    return abs(systems.errors(model.timescales(), system)[0]), model.stationary_distribution.min()
+
+
+def ablation_tails(scale):
+    """The last four ingredients guard against the occasional bad run, which only the worst of many shows."""
+    cases = [("ala2", 8, 20), ("folding_model", 2, 16)]
+    cases += [("ala2_msmbuilder", 3, 8)] if systems.SHARED.exists() else []
+    rows = []
+    for label in ["default", *list(ABLATIONS)[-4:]]:
+        recipe = replace(DEFAULT, **ABLATIONS[label])
+        runs = [
+            np.array(in_parallel(_worst_case, [(name, n_states, seed, recipe) for seed in range(scale(count))]))
+            for name, n_states, count in cases
+        ]
+        rows.append([label, *(f"{run[:, 0].max():.1%}" for run in runs), f"{runs[0][:, 1].min():.3%}"])
+    table(["recipe", *(f"worst error, {case[0]}" for case in cases), "smallest state, ala2"], rows)
