@@ -70,7 +70,7 @@ def test_an_empty_state_leaves_the_others_right():
 @pytest.fixture(scope="module")
 def off_equilibrium(chain):
     rng = np.random.default_rng(1)
-    states = kt.simulate(chain.transition_matrix, 25, 5000, rng, start=[0.1, 0.2, 0.7])
+    states = kt.simulate(chain.transition_matrix, 25, 20_000, rng, start=[0.1, 0.2, 0.7])
     return list(kt.blobs(states, rng)), states
 
 
