@@ -22,7 +22,7 @@ def _resolved(model: KoopmanModel) -> list[int]:
 def state_findings(model: KoopmanModel) -> list[str]:
     """Empty, duplicate and blurred states, and populations that are no probabilities."""
     findings, n = [], model.n_states
-    overlap = model.moments.second[:n, :n] / model.moments.second[:n, :n].sum()
+    overlap = model.moments.overlap
     sampled = overlap.sum(axis=1)
     # A state whose frames hardly belong to it is as good as empty.
     empty = np.flatnonzero((sampled * model.moments.n_pairs < EMPTY_FRAMES) | (overlap.diagonal() < 0.02 * sampled))

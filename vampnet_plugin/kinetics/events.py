@@ -28,8 +28,7 @@ class Events(NamedTuple):
 
 def _progress_coordinates(model: KoopmanModel) -> tuple[Array, list[list[int]]]:
     """Coefficients for which ``memberships @ c`` is about 0 on a process's common side and 1 on its rare side."""
-    n = model.n_states
-    overlap = model.moments.second[:n, :n] / model.moments.second[:n, :n].sum()
+    overlap = model.moments.overlap
     populations = np.maximum(overlap.sum(axis=1), 1e-300)
     vectors = model.eigenvectors[:, 1:].real
     vectors = vectors - populations @ vectors

@@ -171,9 +171,7 @@ def equilibrium_moments(moments: Moments) -> Moments:
     plain = KoopmanModel(moments)
     if plain.never_relaxes.any() or not plain._whitening.size:
         # deeptime would pick one of several stationary distributions at random.
-        n = moments.n_states
-        overlap = moments.second[:n, :n] / moments.second[:n, :n].sum()
-        return moments.reweighted(np.linalg.lstsq(overlap, plain.stationary_distribution, rcond=EPSILON)[0])
+        return moments.reweighted(np.linalg.lstsq(moments.overlap, plain.stationary_distribution, rcond=EPSILON)[0])
     # deeptime's estimator takes neither weights nor covariances, so it gets points that have these moments.
     mean, covariance = moments.mean_and_covariance()
     variances, axes = np.linalg.eigh(covariance)

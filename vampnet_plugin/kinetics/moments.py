@@ -31,6 +31,12 @@ class Moments:
         """The number of memberships."""
         return int(self.second.shape[-1] // 2)
 
+    @property
+    def overlap(self) -> Array:
+        """The mean product of each two memberships at ``t``; its rows sum to the sampled populations."""
+        instantaneous = self.second[: self.n_states, : self.n_states]
+        return np.asarray(instantaneous / instantaneous.sum())
+
     def combine(self, block_weights: Array | None = None) -> "Moments":
         """The weighted sum over the blocks."""
         weights = np.ones(len(self.second)) if block_weights is None else block_weights
