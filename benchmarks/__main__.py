@@ -7,7 +7,7 @@ import warnings
 import torch
 
 import vampnet_plugin as vp
-from benchmarks import accuracy, coverage, speed
+from benchmarks import accuracy, coverage, proteins, speed
 
 BENCHMARKS = {
     function.__name__: function
@@ -18,12 +18,18 @@ BENCHMARKS = {
         speed.scaling,
         speed.ensemble,
         speed.out_of_core,
+        proteins.unseen,
+        proteins.binding,
+        proteins.pentapeptide,
+        proteins.regularisation,
         accuracy.success,
         accuracy.truth,
         accuracy.little_data,
         accuracy.ablation,
         accuracy.ablation_tails,
         coverage.coverage,
+        coverage.memory,
+        coverage.uneven_weights,
     )
 }
 

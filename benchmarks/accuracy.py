@@ -1,6 +1,5 @@
 """How often the default recipe is right, and which of its ingredients matter."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +13,13 @@ from vampnet_plugin.training.recipes import DEFAULT
 
 
 def _fit(system, n_states, seed, recipe=DEFAULT):
-    start = time.perf_counter()
-    model = vp.VAMPNet(n_states, system.lagtime, seed=seed, recipe=recipe).fit_fetch(system.data)
-    return model, time.perf_counter() - start
+    return vp.VAMPNet(n_states, system.lagtime, seed=seed, recipe=recipe).fit_fetch(system.data)
 
 
 def _reference_run(name, n_states, seed, recipe=DEFAULT):
     system = getattr(systems, name)()
-    model, seconds = _fit(system, n_states, seed, recipe)
-    return systems.errors(model.timescales(), system), seconds
+    model = _fit(system, n_states, seed, recipe)
+    return systems.errors(model.timescales(), system), model.held_out.n_networks > 1
 
 
 def success(scale):
@@ -34,8 +31,9 @@ def success(scale):
         runs = in_parallel(_reference_run, [(name, n_states, seed) for seed in range(scale(n_seeds))])
         errors = np.abs([run[0] for run in runs])
         passed = f"{(errors.max(axis=1) <= limit).sum()} of {len(runs)} within {limit:.0%}"
-        rows.append([name, n_states, passed, f"{np.median(errors[:, 0]):.1%}", f"{errors.max():.1%}"])
-    table(["system", "states", "runs", "median error, slowest", "largest error"], rows)
+        folded = sum(run[1] for run in runs)
+        rows.append([name, n_states, passed, f"{np.median(errors[:, 0]):.1%}", f"{errors.max():.1%}", folded])
+    table(["system", "states", "runs", "median error, slowest", "largest error", "needed folds"], rows)
     runs = in_parallel(_reference_run, [("ntl9", 5, seed) for seed in range(scale(10))])
     times = (1 + np.array([run[0] for run in runs])) * systems.ntl9().reference
     table(
@@ -47,7 +45,7 @@ def success(scale):
 def _truth_run(name, seed, recipe=DEFAULT):
     """The error against an MSM of the hidden states, which has the same sampling error, and any warnings."""
     case = known_truth.generate(name, seed)
-    model, _ = _fit(systems.System(case.trajectories, 1, None), case.n_states, seed, recipe)
+    model = _fit(systems.System(case.trajectories, 1, None), case.n_states, seed, recipe)
     ideal = systems.timescales_of([np.eye(case.n_states)[states] for states in case.hidden], 1)
     return np.abs(model.timescales() / ideal - 1).max(), bool(model.warnings)
 
@@ -108,23 +106,24 @@ ABLATIONS = {
     "no importance sampling": {"importance_sampling": False},
     "VAMP-2 as the objective": {"score_method": "VAMP2"},
     "no scout": {"scout": False},
-    "no polish": {"polish": False},
+    "no noise": {"noise": 0.0},
+    "no state ridge": {"state_ridge": 0.0},
+    "no cool-down": {"cool_down": 0},
     "no crispness term": {"crispness": 0.0},
-    "no weight decay": {"weight_decay": 0.0},
     "no training share in the merit": {"train_share": 0.0},
 }
 HARD_CASES = ["1 % flower", "hidden 1 % state, rotated", "shells in 20 noise features with memory", "1 % shell"]
 
 
 def _ala2_ablation(seed, recipe):
-    model, _ = _fit(systems.ala2(), 6, seed, recipe)
+    model = _fit(systems.ala2(), 6, seed, recipe)
     errors = np.abs(systems.errors(model.timescales(), systems.ala2()))
     return errors.max() <= 0.1, errors[0], any("empty" in warning for warning in model.warnings)
 
 
 def _trace_score(seed, recipe):
     pieces = known_truth.generate("traces in 200 features", seed, copies=3).trajectories
-    return _fit(systems.System(pieces[:50], 1, None), 3, seed, recipe)[0].score(pieces[50:])
+    return _fit(systems.System(pieces[:50], 1, None), 3, seed, recipe).score(pieces[50:])
 
 
 def ablation(scale):
@@ -159,16 +158,16 @@ def ablation(scale):
 
 def _worst_case(name, n_states, seed, recipe):
     system = getattr(systems, name)()
-    model, _ = _fit(system, n_states, seed, recipe)
+    model = _fit(system, n_states, seed, recipe)
     return abs(systems.errors(model.timescales(), system)[0]), model.stationary_distribution.min()
 
 
 def ablation_tails(scale):
-    """The last four ingredients guard against the occasional bad run, which only the worst of many shows."""
+    """The last three ingredients guard against the occasional bad run, which only the worst of many shows."""
     cases = [("ala2", 8, 20), ("folding_model", 2, 16)]
     cases += [("ala2_msmbuilder", 3, 8)] if systems.SHARED.exists() else []
     rows = []
-    for label in ["default", *list(ABLATIONS)[-4:]]:
+    for label in ["default", *list(ABLATIONS)[-3:]]:
         recipe = replace(DEFAULT, **ABLATIONS[label])
         runs = [
             np.array(in_parallel(_worst_case, [(name, n_states, seed, recipe) for seed in range(scale(count))]))

@@ -6,6 +6,8 @@ from scipy.stats import norm
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks.harness import in_parallel, table
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.kinetics.analysis import Kinetics
 
 
 def double_well_truth():
@@ -56,3 +58,52 @@ def coverage(scale):
         counts = ["" if np.isnan(count) else int(count) for count in runs.sum(axis=0)]
         rows.append([name, len(runs), counts[0], *counts[2:], counts[1]])
     table(["system", "data sets", "slowest timescale", "population", "K[0, 1]", "CK test fails"], rows)
+
+
+def _memory_run(slow, seed):
+    data = kt.lingering(seed, slow)
+    model = vp.VAMPNet(3, 5, seed=seed).fit_fetch(data)
+    truth, (low, high) = np.array([slow or 30, 30]), model.bootstrap(data).interval()
+    covered = (low <= truth) & (truth <= high)
+    return [covered[0], covered.all(), *model.confirmed, low[0], high[0], model.held_out_timescales[0]]
+
+
+def memory(scale):
+    rows = []
+    for label, slow in (("none", None), ("300 frames", 300)):
+        runs = np.array(in_parallel(_memory_run, [(slow, 1000 + seed) for seed in range(scale(50))]), dtype=float)
+        low, high, unseen = np.median(runs[:, 4:], axis=0)
+        rows.append(
+            [label, len(runs), *runs[:, :4].sum(axis=0).astype(int), f"{low:.0f} to {high:.0f}", f"{unseen:.0f}"]
+        )
+    header = ["slow process", "data sets", "slowest held", "both held", "slowest confirmed", "second confirmed"]
+    table([*header, "median interval, slowest", "median held-out timescale"], rows)
+
+
+# name: the logarithms of the weights of (trajectories, frames)
+WEIGHTS = {
+    "per trajectory, log-normal with σ = 2": lambda rng, shape: np.repeat(rng.normal(0, 2, (shape[0], 1)), shape[1], 1),
+    "per frame, log-normal with σ = 1.5": lambda rng, shape: rng.normal(0, 1.5, shape),
+    "3 of 50 trajectories weigh 100 times more": lambda rng, shape: np.log(100) * (np.indices(shape)[0] < 3),
+}
+
+
+def weighted_run(name, seed):
+    """Whether the intervals of the slowest timescale and of a population hold, with the true states as memberships."""
+    rng, matrix = np.random.default_rng(seed), CHAINS["three states"][0]
+    states = kt.simulate(matrix, 2000, 50, rng)
+    memberships, weights = list(np.eye(3)[states]), np.exp(WEIGHTS[name](rng, states.shape))
+    kinetics = Kinetics(np.concatenate(memberships), Trajectories(memberships), 1, weights=weights)
+    result = kinetics.resample(seed=seed)
+    return [
+        _covers(np.array(result.interval())[:, 0], kt.Case([], [], matrix).timescales[0]),
+        _covers(np.array(result.interval("stationary_distribution"))[:, 0], kt.stationary(matrix)[0]),
+    ]
+
+
+def uneven_weights(scale):
+    rows = []
+    for name in WEIGHTS:
+        runs = np.array(in_parallel(weighted_run, [(name, seed) for seed in range(scale(200))]))
+        rows.append([name, len(runs), *runs.sum(axis=0)])
+    table(["weights", "data sets", "slowest timescale", "population"], rows)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
+from scipy.signal import lfilter
 
 
 class Case(NamedTuple):
@@ -106,6 +107,21 @@ def mixed(n_features, noise):
         return signal + noise * rng.standard_normal(signal.shape, dtype=np.float32)
 
     return emit
+
+
+def lingering(seed, slow=None, n_features=200, n_trajectories=50, n_frames=200, timescale=30):
+    """Independent AR(1) features, which all decay in ``timescale`` frames and are easily memorised.
+
+    With ``slow``, five of them also shift with a two-state process of that timescale.
+    """
+    rng, memory = np.random.default_rng(seed), np.exp(-1 / timescale)
+    kicks = rng.standard_normal((n_trajectories, n_frames, n_features))
+    kicks[:, 1:] *= np.sqrt(1 - memory**2)
+    features = lfilter([1], [1, -memory], kicks, axis=1)
+    if slow:
+        rate = (1 - np.exp(-1 / slow)) / 2
+        features[..., :5] += 3 * simulate(chain([[0, rate], [rate, 0]]), n_frames, n_trajectories, rng)[..., None]
+    return list(features.astype(np.float32))
 
 
 # name: transition matrix, features, frames per trajectory, trajectories

@@ -99,7 +99,9 @@ def test_damage_is_noticed(chain_model, tmp_path, damage):
         vp.load_model(path)
 
 
-@pytest.mark.parametrize(("change", "message"), [({"format_version": "2"}, "newer"), ({"format": "pt"}, "not a model")])
+@pytest.mark.parametrize(
+    ("change", "message"), [({"format_version": "99"}, "newer"), ({"format": "pt"}, "not a model")]
+)
 def test_other_files_are_named(chain_model, tmp_path, change, message):
     chain_model.save(path := tmp_path / "model")
     with safe_open(path, "pt") as file:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from deeptime.clustering import KMeans
-from deeptime.covariance import Covariance
+from deeptime.covariance import Covariance, CovarianceModel
 from deeptime.decomposition import TICA
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from deeptime.markov.msm import MaximumLikelihoodMSM
@@ -18,7 +18,7 @@ from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.limits import check_memory
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.fitting import Problem
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.moments import Moments, block_moments
 
 KINETIC_VARIANCE = 0.95
 CLUSTER_FRAMES, CLUSTER_ITERATIONS = 50_000, 100
@@ -32,24 +32,51 @@ def in_chunks(function: Transform, data: Sequence[Array]) -> list[Array]:
     return frames.split(np.concatenate([function(frames[rows]) for rows in frames.chunks()]))
 
 
-def kinetic_map(problem: Problem) -> Transform:
-    """Kinetic-map TICA at 95 % of the kinetic variance."""
+def _covariances(problem: Problem, standardise: Transform) -> CovarianceModel:
     frames, pairs = Frames(problem.data), problem.data.pairs(problem.lagtime)
     check_memory(100 * frames.n_features**2, "TICA", "Compare on fewer features.")
-    mean, scale = problem.standardisation  # so that TICA's cut-off cannot discard features for their units
-
-    def standardise(values: Array) -> Array:
-        return np.asarray((values - mean) * scale)
-
     covariance = Covariance(
         problem.lagtime, compute_c0t=True, remove_data_mean=True, reversible=True, bessels_correction=False
     )
     for numbers in spans(len(pairs), 8 * chunk_rows(frames.n_features)):
         starts = pairs.starts(np.arange(numbers.start, numbers.stop))
         covariance.partial_fit((standardise(frames.take(starts)), standardise(frames.take(starts + pairs.offset))))
+    return covariance.fetch_model()
+
+
+def kinetic_map(problem: Problem) -> Transform:
+    """Kinetic-map TICA at 95 % of the kinetic variance."""
+    mean, scale = problem.standardisation  # so that TICA's cut-off cannot discard features for their units
+
+    def standardise(values: Array) -> Array:
+        return np.asarray((values - mean) * scale)
+
     tica = TICA(problem.lagtime, var_cutoff=KINETIC_VARIANCE, scaling="kinetic_map")
-    model = tica.fit_from_covariances(covariance.fetch_model()).fetch_model()
+    model = tica.fit_from_covariances(_covariances(problem, standardise)).fetch_model()
     return lambda values: np.asarray(model.transform(standardise(values)))
+
+
+def ridge_tica(problem: Problem, dim: int) -> Transform:
+    """TICA with the features' mean variance added to the diagonal of their covariance, which curbs overfitting."""
+    mean, scale = problem.standardisation
+    common = np.sqrt(np.sum(scale[scale > 0] ** -2.0) / len(scale))
+
+    def standardise(values: Array) -> Array:
+        return np.asarray((values - mean) / common)
+
+    plain = _covariances(problem, standardise)
+    ridged = plain.cov_00 + np.eye(len(scale))
+    covariances = CovarianceModel(
+        ridged, plain.cov_0t, ridged, plain.mean_0, plain.mean_t, False, True, problem.lagtime, True
+    )
+    model = TICA(problem.lagtime, dim=dim, scaling=None).fit_from_covariances(covariances).fetch_model()
+    return lambda values: np.asarray(model.transform(standardise(values)))
+
+
+def coordinate_moments(coordinates: Transform, data: Trajectories, lagtime: int) -> Moments:
+    """The moments of these coordinates and of one more that completes their sum to one, as memberships do."""
+    values = np.concatenate(in_chunks(coordinates, data))
+    return block_moments(np.column_stack([values, 1 - values.sum(axis=1)]), data.pairs(lagtime), lagtime).combine()
 
 
 def fit_clustering(estimator: Any, data: Sequence[Array]) -> Transform:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import vampnet_plugin as vp
 from vampnet_plugin.data.feature_kinds import KINDS
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.data.units import format_time
+from vampnet_plugin.data.units import format_span, format_time
 from vampnet_plugin.report import folder
 from vampnet_plugin.report.results import Results, collected_warnings
 from vampnet_plugin.training.recipes import RECIPES
@@ -81,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--states", type=int, nargs="+", required=True, help="numbers of states for both methods")
     compare.add_argument("--msm-states", type=int, nargs="+", default=[], help="more of them for the MSM alone")
     compare.add_argument("--dim", type=int, help="singular values to score, besides the constant's")
+    compare.add_argument("--tica", action="store_true", help="add linear TICA as a baseline")
     compare.add_argument("--folds", type=int, default=5)
     for command in (demo, fit, compare):
         command.add_argument("--seed", type=int, default=0)
@@ -100,17 +101,28 @@ def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories
     args.warnings[:] = results.warnings
     with folder.staged(args.out, args.files_written, args.overwrite) as stage:
         folder.write_fit(results, stage, args.command_line, coordinates)
-    bounds = results.bootstrap.interval() if results.bootstrap else ()
-    for index, time in enumerate(model.timescales()):
-        span = " to ".join(format_time(bound[index], model.timestep_ps) for bound in bounds)
-        print(
-            f"Timescale {index + 1}: {format_time(time, model.timestep_ps)}"
-            + (span and f" (95 % sampling error: {span})")
-        )
-    print("Populations:", ", ".join(f"{share:.1%}" for share in model.stationary_distribution))
+    _print_numbers(results)
     if results.ck_test:
         print(results.ck_test.verdict)
     print(f"Report: {args.out / 'report.html'}")
+
+
+def _print_numbers(results: Results) -> None:
+    model, bootstrap, step = results.model, results.bootstrap, results.timestep_ps
+    unseen = model.held_out.describe(step)
+    spans = (
+        [f"95 % interval: {format_span(*bounds, step)}" for bounds in zip(*bootstrap.interval(), strict=True)]
+        if bootstrap
+        else ["no interval"] * (model.n_states - 1)
+    )
+    for index, (time, span) in enumerate(zip(model.timescales(), spans, strict=True)):
+        bound = ", a lower bound" if model.lower_bounds[index] else ""
+        print(f"Timescale {index + 1}: {format_time(time, step)}{bound} ({span}); on unseen data: {unseen[index]}")
+    shares = [f"{share:.1%}" for share in model.stationary_distribution]
+    if bootstrap:
+        bounds = zip(shares, *bootstrap.interval("stationary_distribution"), strict=True)
+        shares = [f"{share} ({low:.1%} to {high:.1%})" for share, low, high in bounds]
+    print("Populations:", ", ".join(shares))
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -136,6 +148,7 @@ def _compare(args: argparse.Namespace) -> None:
             args.states,
             args.dim,
             msm_states=args.msm_states,
+            tica=args.tica,
             n_folds=args.folds,
             seed=args.seed,
             n_jobs=args.n_jobs,

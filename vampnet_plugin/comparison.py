@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, whole_number
 from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
-from vampnet_plugin.kinetics.koopman import vamp_model, vamp_score
+from vampnet_plugin.kinetics.koopman import KoopmanModel, vamp_model, vamp_score
 from vampnet_plugin.kinetics.moments import Moments
 from vampnet_plugin.parallel import Failure, run_tasks
 
@@ -38,6 +38,7 @@ class _Fold(NamedTuple):
     plans: list[Plan]
     msm_states: list[int]
     clusterings: dict[str, Any]
+    tica: bool
 
 
 class _Outcome(NamedTuple):
@@ -45,6 +46,7 @@ class _Outcome(NamedTuple):
     squared_singular_values: Array
     timescales: Array
     seconds: float
+    vampe_score: float
     n_states: int
 
 
@@ -64,6 +66,8 @@ class Comparison(ShownAsTable):
     squared_singular_values, timescales : from the training folds; timescales are in frames
     seconds : the time to fit, on one thread
     predefined : the methods whose states were given, and may thus have seen the held-out data
+    vampe_scores : held-out VAMP-E scores. VAMP-2 whitens again on the held-out data, and so forgives a state that
+        is far rarer or commoner there than in training; VAMP-E does not
     """
 
     scores: dict[Key, Array]
@@ -74,16 +78,19 @@ class Comparison(ShownAsTable):
     dim: int
     timestep_ps: float | None
     predefined: list[str]
+    vampe_scores: dict[Key, Array] = field(default_factory=dict)
 
     def rival(self, key: Key) -> Key:
         """The VAMPnet that ``key`` is measured against: the largest with no more states, else the smallest."""
         sizes = sorted(n for method, n in self.scores if method == "vampnet")
         return "vampnet", max((n for n in sizes if n <= key[1]), default=sizes[0])
 
-    def verdict(self, key: Key) -> str:
-        """Whether ``key`` beats its :meth:`rival`, by the 95 % interval of their difference fold by fold."""
-        rival = self.rival(key)
-        mean, low, high = mean_interval(self.scores[key] - self.scores[rival])
+    def verdict(self, key: Key, score: str = "VAMP2") -> str:
+        """Whether ``key`` beats its :meth:`rival` in "VAMP2" or "VAMPE", by the 95 % interval of their difference."""
+        if score not in ("VAMP2", "VAMPE"):
+            raise ValueError(f"score must be 'VAMP2' or 'VAMPE', got {score!r}.")
+        rival, scores = self.rival(key), self.scores if score == "VAMP2" else self.vampe_scores
+        mean, low, high = mean_interval(scores[key] - scores[rival])
         outcome = "wins over" if low > 0 else "loses to" if high < 0 else "ties with"
         return f"{outcome} vampnet {rival[1]} ({mean:+.3f})"
 
@@ -94,6 +101,7 @@ class Comparison(ShownAsTable):
                 key[0],
                 str(key[1]),
                 "{:.3f} ({:.3f} to {:.3f})".format(*mean_interval(scores)),
+                "{:.3f} ({:.3f} to {:.3f})".format(*mean_interval(self.vampe_scores[key])) if self.vampe_scores else "",
                 " ".join(f"{value:.3f}" for value in self.squared_singular_values[key].mean(axis=0)[: key[1] - 1]),
                 ", ".join(
                     format_time(t, self.timestep_ps) for t in np.median(self.timescales[key], axis=0)[: key[1] - 1]
@@ -103,7 +111,8 @@ class Comparison(ShownAsTable):
             ]
             for key, scores in self.scores.items()
         ]
-        header = ["method", "states", "held-out VAMP-2 (95 %)", "squared singular values", "timescales", "seconds", ""]
+        header = ["method", "states", "held-out VAMP-2 (95 %)", "held-out VAMP-E (95 %)", "squared singular values"]
+        header += ["timescales", "seconds", "in VAMP-2"]
         notes = ["Intervals are over folds. Verdicts compare fold by fold, which cancels what the folds share."]
         notes += [
             f"The states of {name!r} were given, so they may have seen the held-out data." for name in self.predefined
@@ -141,7 +150,8 @@ def _outcome(train: Moments, test: Moments, timescales: Array, seconds: float, d
         return np.pad(values[:dim], (0, max(0, dim - len(values))))
 
     squares = padded(vamp_model(train).singular_values ** 2)
-    return _Outcome(vamp_score(train, test, 2, dim), squares, padded(timescales), seconds, train.n_states)
+    vamp2, vampe = (vamp_score(train, test, r, dim) for r in (2, "E"))
+    return _Outcome(vamp2, squares, padded(timescales), seconds, vampe, train.n_states)
 
 
 def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
@@ -149,7 +159,7 @@ def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
     problem, outcomes = Problem(train, whole.lagtime, survey(train, quiet=True), None), {}
     for plan in fold.plans:
         start = time.perf_counter()
-        model = fit_model(replace(plan, seed=fold.seed), problem)
+        model = fit_model(replace(plan, seed=fold.seed), problem, cross_validate=False)
         seconds = time.perf_counter() - start
         seen, unseen = (model.kinetics(part, False).moments(whole.lagtime).combine() for part in (train, test))
         outcomes["vampnet", plan.n_states] = _outcome(seen, unseen, model.timescales(), seconds, fold.dim)
@@ -163,6 +173,13 @@ def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
     def clustered(estimator: Any, parts: Sequence[Sequence[Array]], start: float) -> _Outcome:
         assign = baselines.fit_clustering(estimator, parts[0])
         return discrete([baselines.in_chunks(assign, part) for part in parts], start)
+
+    if fold.tica:
+        start = time.perf_counter()
+        slowest = baselines.ridge_tica(problem, fold.dim)
+        seen, unseen = (baselines.coordinate_moments(slowest, part, whole.lagtime) for part in (train, test))
+        timescales = KoopmanModel(seen).timescales()
+        outcomes["tica", fold.dim + 1] = _outcome(seen, unseen, timescales, time.perf_counter() - start, fold.dim)
 
     start = time.perf_counter()
     project = baselines.kinetic_map(problem)
@@ -190,6 +207,7 @@ def compare(
     *,
     msm_states: Sequence[int] = (),
     clusterings: Mapping[str, Any] | None = None,
+    tica: bool = False,
     n_folds: int = 5,
     estimator: VAMPNet | None = None,
     seed: int = 0,
@@ -206,6 +224,7 @@ def compare(
     clusterings : further methods by name
         Discrete trajectories, a fitted deeptime or PyEMMA clustering, or an unfitted deeptime clustering, which
         is then fitted to the features of each training fold.
+    tica : add linear TICA with a ridge, as ``("tica", dim + 1)``: ``dim`` coordinates and the constant
     estimator : a VAMPNet whose other settings to use
     """
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
@@ -216,6 +235,8 @@ def compare(
         raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
     if not isinstance(clusterings or {}, Mapping) or {"vampnet", "msm"} & set(clusterings or {}):
         raise ValueError("clusterings must be a dict from names other than 'vampnet' and 'msm' to clusterings.")
+    if tica and "tica" in (clusterings or {}):
+        raise ValueError("With tica=True, no clustering can be named 'tica'.")
     others = {
         name: source if (states := baselines.given_states(source, problem.data, name)) is None else states
         for name, source in (clusterings or {}).items()
@@ -224,7 +245,9 @@ def compare(
     splits = make_folds(
         problem.data.pairs(problem.lagtime), whole_number("n_folds", n_folds, 2), np.random.default_rng(seed)
     )
-    folds = [_Fold(*split, run_seed(seed, index), dim, plans, msm_sizes, others) for index, split in enumerate(splits)]
+    folds = [
+        _Fold(*split, run_seed(seed, index), dim, plans, msm_sizes, others, tica) for index, split in enumerate(splits)
+    ]
     results = {}
     for index, outcome in run_tasks(_run_fold, problem, folds, n_jobs, progress):
         if isinstance(outcome, Failure):
@@ -234,9 +257,11 @@ def compare(
     columns = dict(
         zip(results[0], zip(*(results[index].values() for index in range(n_folds)), strict=True), strict=True)
     )
-    scores, squares, timescales, seconds = (
-        {key: np.array([outcome[field] for outcome in outcomes]) for key, outcomes in columns.items()}
-        for field in range(4)
+    scores, squares, timescales, seconds, vampe = (
+        {key: np.array([outcome[place] for outcome in outcomes]) for key, outcomes in columns.items()}
+        for place in range(5)
     )
     predefined = [name for name, source in others.items() if isinstance(source, np.ndarray)]
-    return Comparison(scores, squares, timescales, seconds, problem.lagtime, dim, problem.data.timestep_ps, predefined)
+    return Comparison(
+        scores, squares, timescales, seconds, problem.lagtime, dim, problem.data.timestep_ps, predefined, vampe
+    )

@@ -21,8 +21,10 @@ from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.model import VAMPNetModel, load_model
 from vampnet_plugin.parallel import Failure, run_tasks
+from vampnet_plugin.training.recipes import DEFAULT
 
 PROBE_FRAMES = 10_000
+ADDED_FIELDS = ("noise", "state_ridge", "cool_down", "step_limit")
 
 
 class _Task(NamedTuple):
@@ -37,6 +39,13 @@ def _run(problem: Problem, task: _Task) -> Member:
     matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples[1:]]
     probe = kinetics.rows[:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
     return Member(model, np.array([model.koopman_matrix, *matrices]), probe)
+
+
+def _version_1_settings(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """How folders of model format 1 may spell these settings: with fewer fields, and another default share."""
+    training = {name: value for name, value in settings["training"].items() if name not in ADDED_FIELDS}
+    shares = [training["train_share"], *([0.03] if training["train_share"] == DEFAULT.train_share else [])]
+    return [settings | {"training": training | {"train_share": share}} for share in shares]
 
 
 class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
@@ -101,6 +110,12 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
             _Task(replace(plan, seed=run_seed(seed, index)), multiples, self._saved(path, plan, problem))
             for index, path in enumerate(paths)
         ]
+        earlier = [task.saved for task in tasks if task.saved and "noise" not in task.saved.settings["training"]]
+        if 0 < len(earlier) < n_runs:
+            warn(
+                f"{len(earlier)} runs in {folder} come from an earlier release, which trained differently, and the "
+                "ensemble mixes them with new ones. Choose another folder to train all runs alike."
+            )
         members: dict[int, Member] = {}
         failures: dict[int, str] = {}
         try:
@@ -132,11 +147,13 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
     def _claim(self, folder: Path, plan: Plan, problem: Problem, seed: int) -> int:
         """Make sure that ``folder`` belongs to this ensemble, and return the ensemble's seed."""
         lobes = [[repr(module), [t.cpu().numpy() for t in module.state_dict().values()]] for module in plan.modules]
+
+        def fingerprint(settings: dict[str, Any]) -> str:
+            return str(content_hash([json.dumps(settings), plan.reversible, problem.lagtime, content_hash(lobes)]))
+
         identity = {
             "data": content_hash([content_hash(np.asarray(a)) for a in problem.data] + [problem.weights]),
-            "settings": content_hash(
-                [json.dumps(plan.settings), plan.reversible, problem.lagtime, content_hash(lobes)]
-            ),
+            "settings": fingerprint(plan.settings),
             "seed": seed,
         }
         manifest = folder / "ensemble.json"
@@ -151,6 +168,8 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
             earlier = json.loads(manifest.read_text())
             if self.seed is None and self.estimator.seed is None:
                 identity["seed"] = earlier["seed"]
+            if earlier["settings"] in map(fingerprint, _version_1_settings(plan.settings)):
+                identity["settings"] = earlier["settings"]
             changed = [key for key, value in identity.items() if earlier[key] != value]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{manifest} is damaged. Choose another folder.") from error

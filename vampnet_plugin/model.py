@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,9 @@ from vampnet_plugin.kinetics import interpretation
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest
-from vampnet_plugin.kinetics.events import Events
-from vampnet_plugin.kinetics.koopman import KoopmanModel, vamp_score
+from vampnet_plugin.kinetics.events import Events, lower_bounds
+from vampnet_plugin.kinetics.held_out import HeldOut
+from vampnet_plugin.kinetics.koopman import KoopmanModel, physical, vamp_score
 from vampnet_plugin.kinetics.moments import Moments, block_moments
 from vampnet_plugin.kinetics.msm import KoopmanMSM
 from vampnet_plugin.memberships import LazyMemberships
@@ -62,13 +64,44 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         events: Events,
         warnings: list[str],
         settings: dict[str, Any],
+        held_out: HeldOut | None = None,
+        sampled_moments: Moments | None = None,
     ) -> None:
         self.network, self.moments, self.reversible, self.provenance = network, moments, reversible, provenance
         self.history, self.events, self.warnings, self.settings = history, events, warnings, settings
+        self.held_out = held_out or HeldOut.unknown(moments.n_states - 1)
+        self.sampled_moments = sampled_moments or moments  # before any reweighting
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles from format version 1 lack the last arguments, and may hold an unphysical Koopman model.
+        VAMPNetModel.__init__(
+            self, **{name: state[name] for name in signature(VAMPNetModel).parameters if name in state}
+        )
+        self.__dict__.update({name: value for name, value in state.items() if name != "_koopman"})
 
     @cached_property
     def _koopman(self) -> KoopmanModel:
-        return KoopmanModel(self.moments, self.reversible)
+        return physical(KoopmanModel(self.moments, self.reversible), self.sampled_moments)
+
+    @property
+    def plain(self) -> KoopmanModel:
+        """The least-squares Koopman model. It differs from this model's kinetics only where it is unphysical."""
+        return self._koopman.plain
+
+    @property
+    def held_out_timescales(self) -> Array:
+        """Each timescale in frames on trajectories that the network never saw; NaN if none were held out."""
+        return self.held_out.timescales.copy()
+
+    @property
+    def confirmed(self) -> Array:
+        """For each process, whether it outlasts the lag and keeps half of its timescale on unseen data."""
+        return self.held_out.confirmed.copy()
+
+    @property
+    def lower_bounds(self) -> Array:
+        """For each timescale, whether it is only a lower bound, since the data never shows it both ways."""
+        return lower_bounds(self._koopman, self.events)
 
     @property
     def n_states(self) -> int:
@@ -178,9 +211,8 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         if weights is None and self.settings.get("weighted"):
             warn("The model was fitted with weights, and this analysis has none. Pass weights= here too.")
         reversible = self.reversible if reversible is None else reversible
-        return Kinetics(
-            self._memberships(trajectories), trajectories, self.lagtime, reversible, weights, self.transform
-        )
+        memberships = self._memberships(trajectories)
+        return Kinetics(memberships, trajectories, self.lagtime, reversible, weights, self.transform, self.held_out)
 
     def koopman(
         self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
@@ -240,11 +272,11 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         reversible: bool | None = None,
         weights: Any = None,
     ) -> Bootstrap:
-        """The sampling error, from resampling trajectories or blocks with the network fixed."""
+        """Intervals from resampling trajectories or blocks, widened by what unseen data said of the network."""
         return self.kinetics(data, reversible, weights).bootstrap(n_samples, seed, lagtime, block_length)
 
     def to_msm(self, data: Any, lagtime: Lag | None = None, reversible: bool = True, weights: Any = None) -> KoopmanMSM:
-        """A deeptime Markov state model over the same states, for first-passage times and pathways."""
+        """A deeptime Markov state model over the connected states, for first-passage times and pathways."""
         return self.kinetics(data, None, weights).to_msm(lagtime, reversible)
 
     def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
@@ -288,13 +320,16 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def table(self) -> TextTable:
         """Populations, timescales and warnings."""
         lag = format_time(self.lagtime, self.timestep_ps)
-        rows = [
-            [f"timescale {index + 1}", format_time(time, self.timestep_ps), f"{count:,} events"]
-            for index, (time, count) in enumerate(zip(self.timescales(), self.events.counts, strict=True))
-        ]
-        rows += [[f"state {index}", f"{share:.1%}", ""] for index, share in enumerate(self.stationary_distribution)]
+        rows = []
+        for index, (time, unseen) in enumerate(
+            zip(self.timescales(), self.held_out.describe(self.timestep_ps), strict=True)
+        ):
+            estimate = ("at least " if self.lower_bounds[index] else "") + format_time(time, self.timestep_ps)
+            rows.append([f"timescale {index + 1}", estimate, f"{self.events.counts[index]:,} events", unseen])
+        rows += [[f"state {index}", f"{share:.1%}", "", ""] for index, share in enumerate(self.stationary_distribution)]
         title = f"VAMPnet: {self.n_states} states, {self.n_features} feature(s), lag {lag}"
-        return TextTable(title, ["", "estimate", "rests on"], rows, [f"Warning: {text}" for text in self.warnings])
+        notes = [f"Warning: {text}" for text in self.warnings]
+        return TextTable(title, ["", "estimate", "rests on", "on unseen data"], rows, notes)
 
 
 def load_model(

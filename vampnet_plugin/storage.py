@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
@@ -15,13 +16,14 @@ from vampnet_plugin.data.features import Features, Featurizer
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.trajectories import Provenance
 from vampnet_plugin.kinetics.events import Events
+from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.moments import Moments
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import Network
 from vampnet_plugin.training.serialization import describe, needs_module, rebuild
 
-FORMAT, FORMAT_VERSION = "vampnet-plugin", 1
+FORMAT, FORMAT_VERSION = "vampnet-plugin", 2
 _SEQUENCES = ("feature_names", "columns", "angles")
 
 
@@ -36,6 +38,8 @@ def write_model(path: PathLike, fields: dict[str, Any]) -> None:
     """Write the constructor arguments of a model."""
     network, moments, provenance = fields["network"], fields["moments"], fields["provenance"]
     arrays = {"mean": network.mean, "scale": network.scale, "order": network.order, "moments": moments.second}
+    arrays["sampled_moments"] = fields["sampled_moments"].second
+    arrays |= {f"held_out.{name}": np.asarray(value) for name, value in fields["held_out"]._asdict().items()}
     featurizer = None
     if provenance.featurizer is not None:
         featurizer, feature_arrays = provenance.featurizer.to_data()
@@ -111,9 +115,16 @@ def read_model(
     provenance: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in saved["provenance"].items()
     }
-    return {
+    # Version 1 has neither held-out results nor sampled moments, and the model does without.
+    held_out = {name: tensor.numpy() if tensor.ndim else tensor.item() for name, tensor in under("held_out.").items()}
+    moments = {
+        name: Moments(saved["lagtime"], saved["n_pairs"], tensors[name].numpy())
+        for name in ("moments", "sampled_moments")
+        if name in tensors
+    }
+    return moments | {
+        "held_out": HeldOut(**held_out) if held_out else None,  # type: ignore[arg-type]
         "network": Network(lobes.eval(), *(tensors[name].numpy() for name in ("mean", "scale", "order"))),
-        "moments": Moments(saved["lagtime"], saved["n_pairs"], tensors["moments"].numpy()),
         "provenance": Provenance(featurizer=featurizer, **provenance),
         "history": History(**saved["history"]),
         "events": Events(**saved["events"]),

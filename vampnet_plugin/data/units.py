@@ -64,3 +64,9 @@ def format_time(frames: float, timestep_ps: float | None) -> str:
         return "∞"
     factor, unit = display_unit(timestep_ps, frames)
     return f"{float(f'{frames * factor:.3g}'):,.10g} {'frame' if frames == 1 and timestep_ps is None else unit}"
+
+
+def format_span(low: float, high: float, timestep_ps: float | None) -> str:
+    """An interval of times given in frames, which may have no upper end."""
+    start = format_time(low, timestep_ps)
+    return f"{start} to {format_time(high, timestep_ps)}" if math.isfinite(high) else f"at least {start}"

@@ -18,9 +18,11 @@ from vampnet_plugin.kinetics import diagnostics
 from vampnet_plugin.kinetics.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest, run_test
 from vampnet_plugin.kinetics.events import Events, count_events
+from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.koopman import EPSILON, KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS, Moments, block_moments
-from vampnet_plugin.kinetics.msm import KoopmanMSM, Sharpened, to_msm
+from vampnet_plugin.kinetics.msm import MAX_STATES, KoopmanMSM, Restricted, Sharpened, connected_states, to_msm
+from vampnet_plugin.kinetics.verdicts import DRIFT, Evidence, lag_drifts
 
 DRIFT_MULTIPLE = 4
 DEFAULT_MULTIPLES = (1, 2, 3, 4, 5)
@@ -40,9 +42,11 @@ class Kinetics:
         reversible: bool = False,
         weights: Any = None,
         transform: Callable[..., Any] | None = None,
+        held_out: HeldOut | None = None,
     ) -> None:
         self.rows, self.data, self.lagtime, self.reversible = memberships, data, lagtime, reversible
         self.weights, self._transform = frame_weights(weights, data), transform
+        self.held_out = held_out
 
     def _pairs(self, lagtime: int) -> Pairs:
         if self.data.paired and lagtime != self.lagtime:
@@ -80,8 +84,10 @@ class Kinetics:
         if whole_number("n_samples", n_samples, 0) == 0:
             return [self.koopman(lagtime) for lagtime in lagtimes]
         slowest = self.koopman(lagtimes[0]).timescales()[0] if slowest is None else slowest
-        edges = resampling.block_edges(self._pairs(lagtimes[0]), max(slowest, lagtimes[-1]), block_length)
-        weights = resampling.block_weights(len(edges) - 1, n_samples, seed)
+        pairs = self._pairs(lagtimes[0])
+        edges = resampling.block_edges(pairs, max(slowest, lagtimes[-1]), block_length, self.weights)
+        n_effective = resampling.effective_blocks(pairs, edges, self.weights)
+        weights = resampling.block_weights(len(edges) - 1, n_samples, seed, n_effective)
         return [
             Bootstrap.from_blocks(self.moments(lagtime, edges), weights, self.reversible, self._transform)
             for lagtime in lagtimes
@@ -90,14 +96,30 @@ class Kinetics:
     def bootstrap(
         self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
     ) -> Bootstrap:
-        """The sampling error of timescales, populations and the Koopman matrix. Warns of few events."""
-        length = None if block_length is None else self._frames(block_length)
-        samples = whole_number("n_samples", n_samples, 2)
-        result: Bootstrap = self._resampled([self._frames(lagtime)], samples, seed, block_length=length)[0]
-        result.events, result.timestep_ps = self.events(result.prior), self.data.timestep_ps
-        for finding in diagnostics.event_findings(result.prior, result.events):
+        """The uncertainty of timescales, populations and the Koopman matrix. Warns of doubtful processes."""
+        result = self.resample(n_samples, seed, lagtime, block_length)
+        assert result.events is not None
+        for finding in self.evidence(result.prior, result.events).findings():
             warn(finding)
         return result
+
+    def resample(
+        self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
+    ) -> Bootstrap:
+        """:meth:`bootstrap` without its warnings."""
+        length = None if block_length is None else self._frames(block_length)
+        samples, lags = whole_number("n_samples", n_samples, 2), [self._frames(lagtime)]
+        if self.held_out is not None and len(self.held_out.samples):
+            lags = sorted({*lags, self._longer_lag(lags[0])})
+        results: list[Bootstrap] = self._resampled(lags, samples, seed, block_length=length)
+        result, *longer = results
+        result.events, result.timestep_ps = self.events(result.prior), self.data.timestep_ps
+        result.held_out, result.longer = self.held_out, next(iter(longer), None)
+        return result
+
+    def _longer_lag(self, lagtime: int) -> int:
+        """The lag at which timescales are checked for convergence; ``lagtime`` if the data allows no longer one."""
+        return lagtime * (1 if self.data.paired else int(np.clip(self._longest_lag() // lagtime, 1, DRIFT_MULTIPLE)))
 
     def _longest_lag(self) -> int:
         """Beyond this lag too few independent pairs remain."""
@@ -115,11 +137,12 @@ class Kinetics:
         result.timestep_ps = self.data.timestep_ps
         return result
 
-    def default_multiples(self) -> list[int]:
-        """The multiples of the lag, up to five, that the trajectories are long enough for."""
-        if self.data.paired or 2 * self.lagtime >= max(self.data.lengths):
+    def default_multiples(self, lagtime: Lag | None = None) -> list[int]:
+        """The multiples of a lag, up to five, that the trajectories are long enough for."""
+        base = self._frames(lagtime)
+        if self.data.paired or 2 * base >= max(self.data.lengths):
             return [1]
-        return [m for m in DEFAULT_MULTIPLES if m <= 2 or m * self.lagtime <= self._longest_lag()]
+        return [m for m in DEFAULT_MULTIPLES if m <= 2 or m * base <= self._longest_lag()]
 
     def ck_test(
         self,
@@ -131,7 +154,7 @@ class Kinetics:
     ) -> CKTest:
         """Whether the model at one lag predicts the data at multiples of it."""
         base = self._frames(lagtime)
-        wanted = self.default_multiples() if multiples is None else as_list(multiples, "multiples")
+        wanted = self.default_multiples(base) if multiples is None else as_list(multiples, "multiples")
         factors = sorted({whole_number("Each multiple", multiple) for multiple in wanted})
         if factors == [1]:
             raise ValueError("The test needs a multiple above 1, and trajectories longer than that many lags.")
@@ -141,27 +164,47 @@ class Kinetics:
         return result
 
     def to_msm(self, lagtime: Lag | None = None, reversible: bool = True) -> KoopmanMSM:
-        """A deeptime Markov state model over the same states."""
-        moments = self.moments(self._frames(lagtime), with_third=reversible).combine()
-        counts = block_moments(
-            Sharpened(self.rows), self._pairs(moments.lagtime), moments.lagtime, weights=self.weights
-        )
-        msm = to_msm(counts.combine(), estimate(moments, reversible), estimate(moments, self.reversible and reversible))
+        """A deeptime Markov state model over the same states, or over the largest connected set of them."""
+        lag, n_states = self._frames(lagtime), self.rows[0:1].shape[1]
+        if n_states > MAX_STATES:
+            raise ValueError(
+                f"to_msm handles up to {MAX_STATES} states, not {n_states}. Estimate an MSM from model.dtrajs(data)."
+            )
+        part, counts = self, self._counts(lag)
+        states = connected_states(counts)
+        if len(states) < n_states:
+            part = self._within(states, lag)
+            counts = part._counts(lag)
+        moments = part.moments(lag, with_third=reversible).combine()
+        msm = to_msm(counts, estimate(moments, reversible), estimate(moments, self.reversible and reversible), states)
         msm.timestep_ps = self.data.timestep_ps
         return msm
 
-    def findings(self, model: KoopmanModel, events: Events) -> list[str]:
-        """What is doubtful about ``model``, the Koopman model of this data."""
-        findings = diagnostics.state_findings(model) + diagnostics.event_findings(model, events)
-        if self.weights is not None:
-            findings += diagnostics.weight_findings(self.weights)
-        longer = min(DRIFT_MULTIPLE, self._longest_lag() // self.lagtime) * self.lagtime
-        if longer > self.lagtime and not self.data.paired:
+    def _counts(self, lagtime: int) -> Moments:
+        return block_moments(Sharpened(self.rows), self._pairs(lagtime), lagtime, weights=self.weights).combine()
+
+    def _within(self, states: Array, lagtime: int) -> "Kinetics":
+        """The kinetics of the pairs that start and end in these states."""
+        is_inside = self._per_frame(lambda rows: np.isin(rows.argmax(axis=1), states))
+        is_kept = is_inside & np.roll(is_inside, -self._pairs(lagtime).offset)
+        weights = is_kept * (1.0 if self.weights is None else self.weights)
+        return Kinetics(Restricted(self.rows, states), self.data, self.lagtime, self.reversible, weights)
+
+    def evidence(self, model: KoopmanModel, events: Events) -> Evidence:
+        """What speaks for and against each process of ``model``, a Koopman model of this data."""
+        longer, drifts = self._longer_lag(model.lagtime), np.zeros(model.n_states - 1)
+        if longer > model.lagtime:
             early, late = model.timescales(), self.koopman(longer).timescales()
             # Resampling is only needed to tell a visible drift from noise.
-            if not np.allclose(late[early > longer / 2], early[early > longer / 2], rtol=diagnostics.DRIFT, atol=0):
-                findings += diagnostics.drift_findings(*self._resampled([self.lagtime, longer], 200, 0, early[0]))
-        return findings
+            if not np.allclose(late[early > longer / 2], early[early > longer / 2], rtol=DRIFT, atol=0):
+                drifts = lag_drifts(*self._resampled([model.lagtime, longer], 200, 0, early[0]))
+        held_out = (self.held_out if model.lagtime == self.lagtime else None) or HeldOut.unknown(len(drifts))
+        return Evidence(model, events, held_out, drifts, longer, self.data.timestep_ps)
+
+    def findings(self, model: KoopmanModel, events: Events) -> list[str]:
+        """What is doubtful about ``model``, the Koopman model of this data."""
+        findings = diagnostics.state_findings(model) + self.evidence(model, events).findings()
+        return findings + ([] if self.weights is None else diagnostics.weight_findings(self.weights))
 
     @property
     def memberships(self) -> list[Array]:

@@ -13,6 +13,7 @@ from vampnet_plugin.kinetics.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.koopman import KoopmanModel
 
 TOLERANCE = 0.05
+CONFIDENCE = 0.975  # for the entries and for the processes, so 95 % for both
 
 
 class MatrixPower(Observable):  # type: ignore[misc]
@@ -24,25 +25,38 @@ class MatrixPower(Observable):  # type: ignore[misc]
     def __call__(self, model: KoopmanModel | Bootstrap | None, mlag: float = 1, **_: Any) -> Array:
         if model is None:
             return np.eye(self.n_states)
-        matrix = (model.prior if isinstance(model, Bootstrap) else model).koopman_matrix
+        matrix = (model.prior if isinstance(model, Bootstrap) else model).plain.koopman_matrix
         return np.linalg.matrix_power(matrix, round(mlag))
+
+
+def _excess(estimates: Array, predictions: Array, noise: Array, allowance: Array) -> Array:
+    """Each deviation over ``allowance`` plus a band that holds for all at once. ``noise`` has samples along axis 1."""
+    noise = np.abs(noise - noise.mean(axis=1, keepdims=True))
+    error = np.sqrt(np.square(noise).mean(axis=1)) + 1e-9
+    band = np.quantile((noise / error[:, None]).swapaxes(0, 1).reshape(noise.shape[1], -1).max(axis=1), CONFIDENCE)
+    return np.asarray(np.abs(estimates - predictions) / (band * error + allowance + 1e-7))
 
 
 class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
     """deeptime's test result, with a verdict.
 
-    An entry fails when prediction and estimate differ by more than sampling error (a 95 % band that holds for
-    all entries and lags at once) plus ``tolerance`` times the distance that its state has relaxed. The latter
-    keeps abundant data from failing over a deviation too small to matter.
+    An entry of the matrix fails when prediction and estimate differ by more than sampling error plus ``tolerance``
+    times the distance that its state has relaxed. The latter keeps abundant data from failing over a deviation too
+    small to matter. A fast process would thus excuse any error in a slow one, so each process is also judged on its
+    own: with the eigenvectors ``l`` and ``r`` of ``K(lag)``, its decay is ``1 - l K r``, and ``tolerance`` is a share
+    of that.
 
     Attributes
     ----------
     passed : bool, or None without samples of the data
     excess : each deviation over what is allowed, shaped ``(lags, states, states)``; above one fails
+    process_excess : the same for the processes, shaped ``(lags, processes)``
     spread : what the samples vary by: "sampling error" or "run-to-run spread"
     """
 
     timestep_ps: float | None = None
+    excess: Array | None = None
+    process_excess: Array | None = None
 
     def __init__(
         self,
@@ -53,27 +67,36 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         estimates_samples: Sequence[Array] | Array,
         tolerance: float = TOLERANCE,
         spread: str = "sampling error",
+        matrix: Array | None = None,
     ) -> None:
         super().__init__(
             lagtimes, predictions, predictions_samples, estimates, estimates_samples, MatrixPower(len(predictions[0]))
         )
         self.tolerance, self.spread = tolerance, spread
-        self.excess = self._excess() if self.has_errors and spread == "sampling error" else None
+        if self.has_errors and spread == "sampling error":
+            self._judge(self.predictions[1] if matrix is None else matrix)
 
-    def _excess(self) -> Array:
-        deviation = self.estimates - self.predictions
+    def _judge(self, matrix: Array) -> None:
         # Both sides come from the same resampled blocks, so most of their error cancels.
         noise = np.asarray(self.estimates_samples) - np.asarray(self.predictions_samples)
-        noise -= noise.mean(axis=1, keepdims=True)
-        error = noise.std(axis=1) + 1e-9
-        band = np.quantile(np.abs(noise / error[:, None]).max(axis=(0, 2, 3)), 0.95)
         relaxed = np.abs(self.estimates - np.eye(self.n_components)).sum(axis=2, keepdims=True) / 2
-        return np.asarray(np.abs(deviation) / (band * error + self.tolerance * relaxed + 1e-7))
+        self.excess = _excess(self.estimates, self.predictions, noise, self.tolerance * relaxed)
+        values, right = np.linalg.eig(matrix)
+        order = np.argsort(-np.abs(values), kind="stable")
+        order = order[order != np.abs(values - 1).argmin()]
+        right, left = right[:, order], np.linalg.pinv(right)[order]
+        estimates, predictions, noise = (
+            ((matrices @ right) * left.T).sum(axis=-2) for matrices in (self.estimates, self.predictions, noise)
+        )
+        self._decays = np.abs(1 - predictions), np.abs(1 - estimates)
+        self.process_excess = _excess(estimates, predictions, noise, self.tolerance * self._decays[1])
 
     @property
     def passed(self) -> bool | None:
         """Whether all predictions hold."""
-        return None if self.excess is None else bool(self.excess.max() <= 1)
+        if self.excess is None:
+            return None
+        return bool(self.excess.max() <= 1 and (self.process_excess is None or self.process_excess.max() <= 1))
 
     @property
     def verdict(self) -> str:
@@ -84,11 +107,18 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
             return (
                 f"The Chapman-Kolmogorov test passed up to a lag of {format_time(self.lagtimes[-1], self.timestep_ps)}."
             )
-        lag, i, j = np.unravel_index(self.excess.argmax(), self.excess.shape)
+        if self.process_excess is not None and self.process_excess.max() > 1:
+            process = int((self.process_excess > 1).any(axis=0).argmax())
+            lag = int(self.process_excess[:, process].argmax())
+            what = f"process {process + 1} to decay by {self._decays[0][lag, process]:.1%}"
+            found = f"{self._decays[1][lag, process]:.1%}"
+        else:
+            lag, i, j = map(int, np.unravel_index(self.excess.argmax(), self.excess.shape))
+            what = f"{self.predictions[lag, i, j]:.3g} from state {i} to {j}"
+            found = f"{self.estimates[lag, i, j]:.3g}"
         return (
-            f"The Chapman-Kolmogorov test failed: from state {i} to {j} in "
-            f"{format_time(self.lagtimes[lag], self.timestep_ps)} the model predicts {self.predictions[lag, i, j]:.3g} "
-            f"and the data gives {self.estimates[lag, i, j]:.3g}. "
+            f"The Chapman-Kolmogorov test failed: in {format_time(self.lagtimes[lag], self.timestep_ps)} the model "
+            f"predicts {what}, and the data gives {found}. "
             "Use a longer lag, or features that separate the states better."
         )
 
@@ -99,12 +129,20 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
 def run_test(
     reference: KoopmanModel | Bootstrap, models: Sequence[KoopmanModel | Bootstrap], tolerance: float
 ) -> CKTest:
-    """Compare ``reference`` with ``models`` at multiples of its lag, which must be in ascending order."""
-    n_states = (reference.prior if isinstance(reference, Bootstrap) else reference).n_states
+    """Compare ``reference`` with ``models`` at multiples of its lag, which must be in ascending order.
+
+    The test is of the plain estimates: a physical one is adjusted by another amount at each lag.
+    """
+    matrix = (reference.prior if isinstance(reference, Bootstrap) else reference).plain.koopman_matrix
+    n_states = len(matrix)
     test = ck_test(models, MatrixPower(n_states), test_model=reference)
     # deeptime's own err_est adds the identity to each lag's samples, which would widen the band.
-    estimates = [model.evaluate_samples("koopman_matrix") for model in models if isinstance(model, Bootstrap)]
+    estimates = [
+        np.array([sample.plain.koopman_matrix for sample in model.samples])
+        for model in models
+        if isinstance(model, Bootstrap)
+    ]
     if estimates:
         estimates.insert(0, np.broadcast_to(np.eye(n_states), estimates[0].shape))
     predictions = [np.array(samples) for samples in test.predictions_samples]
-    return CKTest(test.lagtimes, test.predictions, predictions, test.estimates, estimates, tolerance)
+    return CKTest(test.lagtimes, test.predictions, predictions, test.estimates, estimates, tolerance, matrix=matrix)

@@ -1,6 +1,7 @@
 """Koopman models of memberships."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,8 @@ from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.moments import Moments
 
 EPSILON = 1e-8  # memberships that vary less than this are empty or duplicate states
+RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
+POPULATION_MARGIN, DECAY_MARGIN, BISECTIONS = 0.1, 0.5, 7
 
 
 def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
@@ -54,7 +57,11 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
     moments : the moments behind the model; at equilibrium and symmetrised if it is ``reversible``
     eigenvalues : by falling modulus, starting with 1
     eigenvectors : columns ``r`` for which ``memberships @ r`` is an eigenfunction of unit variance
+    symmetrised_share : above zero if the plain estimate was unphysical; see :func:`physical`
     """
+
+    symmetrised_share = 0.0
+    _plain: "KoopmanModel | None" = None
 
     def __init__(self, moments: Moments, reversible: bool = False, memberships: Callable[..., Any] | None = None):
         self.moments, self.reversible, self.memberships = moments, reversible, memberships or Identity()
@@ -71,6 +78,16 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
             self.basis = orthogonaliser(second[:n, :n])
             matrix = self.basis.T @ second[:n, n:] @ self.basis / np.maximum(mean[:n, None], 1e-300)
         super().__init__(matrix, self._observe, self._observe)
+
+    @property
+    def plain(self) -> "KoopmanModel":
+        """The least-squares estimate, even where it is unphysical; this model itself where it is sound."""
+        return self._plain or self
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether this model stands in for a plain estimate that is unphysical."""
+        return self._plain is not None
 
     def _observe(self, data: Any) -> Any:
         values = self.memberships(data)
@@ -115,9 +132,19 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         return implied_timescales(self._spectrum[0], self.lagtime)[: None if k is None else whole_number("k", k)]
 
     @property
+    def _resolution(self) -> float:
+        """An eigenvalue this close to one belongs to a process ten times slower than all the data together."""
+        return 0.1 * self.lagtime / self.moments.n_pairs
+
+    @property
     def never_relaxes(self) -> Array:
         """For each process, whether it is far slower than all the data together."""
-        return np.asarray(np.abs(1 - self._spectrum[0]) < 0.1 * self.lagtime / self.moments.n_pairs)
+        return np.asarray(np.abs(1 - self._spectrum[0]) < self._resolution)
+
+    @property
+    def never_decays(self) -> Array:
+        """For each process, whether it never relaxes, or even grows."""
+        return np.asarray(np.abs(self._spectrum[0]) > 1 - self._resolution)
 
     @cached_property
     def stationary_distribution(self) -> Array:
@@ -126,11 +153,14 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         rates = np.eye(len(drift)) - self._reduced
         if self.never_relaxes.any():
             values, vectors = np.linalg.eig(rates)
-            inverse = np.where(np.abs(values) < 0.1 * self.lagtime / self.moments.n_pairs, 0, 1 / (values + 1e-300))
+            inverse = np.where(np.abs(values) < self._resolution, 0, 1 / (values + 1e-300))
             shift = (drift @ vectors * inverse @ np.linalg.pinv(vectors)).real
         else:
             shift = np.linalg.solve(rates.T, drift)
-        return np.asarray(self._mean + shift @ np.linalg.pinv(self._whitening))
+        populations = self._mean + shift @ np.linalg.pinv(self._whitening)
+        # An empty state can come out below zero by a sliver of one frame's worth, which is rounding.
+        populations[(populations < 0) & (populations > -self._resolution / self.lagtime)] = 0
+        return np.asarray(populations / populations.sum())
 
     @cached_property
     def vamp(self) -> CovarianceKoopmanModel:
@@ -181,6 +211,43 @@ def equilibrium_moments(moments: Moments) -> Moments:
     return moments.reweighted(weighting.weights_input + weighting.const_weight_input)
 
 
+def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
+    """``plain`` if it is sound, or else the model of ``(1 - s) * its moments + s * the time-symmetric moments``.
+
+    Where the data crosses a barrier more often one way than back, least squares extrapolates the drift to negative
+    populations or to eigenvalues above one. Counting the ``sampled`` pairs backwards as well supplies the missing
+    returns. At ``s = 1`` the populations are the sampled ones, and only a set of states that no pair leaves has an
+    eigenvalue of one. ``s`` is the smallest share that keeps clear of the edge, where estimates are arbitrary:
+    each population keeps :data:`POPULATION_MARGIN` of its sampled size, and each decay :data:`DECAY_MARGIN` of its
+    time-symmetric one.
+    """
+    if not plain.never_decays.any() and plain.stationary_distribution.min() >= 0:
+        return plain
+    ends = [moments.second / moments.second.sum() for moments in (plain.moments, sampled.symmetrised())]
+
+    def blend(share: float) -> KoopmanModel:
+        moments = replace(sampled, second=(1 - share) * ends[0] + share * ends[1], third=None)
+        return KoopmanModel(moments, plain.reversible, plain.memberships)
+
+    best = symmetric = blend(1.0)
+    is_connected = ~symmetric.never_decays
+    if plain.stationary_distribution.min() >= 0 and not plain.never_decays[is_connected].any():
+        return plain
+    least_decays = DECAY_MARGIN * (1 - np.abs(symmetric.eigenvalues[1:]))
+    least_populations = POPULATION_MARGIN * np.maximum(symmetric.stationary_distribution, 0)
+    low, high = 0.0, 1.0
+    for _ in range(BISECTIONS):
+        model = blend(middle := (low + high) / 2)
+        decays = (1 - np.abs(model.eigenvalues[1:]) >= least_decays)[is_connected].all()
+        if decays and (model.stationary_distribution >= least_populations).all():
+            best, high = model, middle
+        else:
+            low = middle
+    best._plain, best.symmetrised_share = plain, high
+    return best
+
+
 def estimate(moments: Moments, reversible: bool, memberships: Callable[..., Any] | None = None) -> KoopmanModel:
-    """The plain, or the reweighted and symmetrised, Koopman model."""
-    return KoopmanModel(equilibrium_moments(moments).symmetrised() if reversible else moments, reversible, memberships)
+    """The least-squares, or the reweighted and symmetrised, Koopman model; made :func:`physical` if it is not."""
+    plain = KoopmanModel(equilibrium_moments(moments).symmetrised() if reversible else moments, reversible, memberships)
+    return physical(plain, moments)

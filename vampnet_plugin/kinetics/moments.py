@@ -48,6 +48,12 @@ class Moments:
         assert self.third is not None
         return Moments(self.lagtime, self.n_pairs, np.tensordot(coefficients, self.third, 1))
 
+    def reordered(self, order: Indices) -> "Moments":
+        """The moments of ``memberships[:, order]``."""
+        both = np.concatenate([order, order + self.n_states])
+        third = None if self.third is None else self.third[np.ix_(order, both, both)]
+        return Moments(self.lagtime, self.n_pairs, self.second[np.ix_(both, both)], third)
+
     def symmetrised(self) -> "Moments":
         """The moments of the pairs together with their time reversals."""
         return Moments(self.lagtime, self.n_pairs, self.second + np.roll(self.second, self.n_states, axis=(0, 1)))

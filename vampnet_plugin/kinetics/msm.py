@@ -6,19 +6,19 @@ but too many recrossings. So those counts are rescaled, as little as possible, t
 """
 
 import numpy as np
+from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel
 from scipy.optimize import least_squares
 
 from vampnet_plugin.arrays import Array, Rows
 from vampnet_plugin.exceptions import listing, warn
-from vampnet_plugin.kinetics.diagnostics import RESOLVED
-from vampnet_plugin.kinetics.koopman import KoopmanModel, implied_timescales
+from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, implied_timescales
 from vampnet_plugin.kinetics.moments import Moments
 
 MAX_STATES = 60  # the fit has up to n^2 unknowns
 SHARPENING = 16
 SLOWEST_WEIGHT, RESOLVED_WEIGHT, CONSTRAINT_WEIGHT = 300.0, 2.5, 300.0  # against 1 for rescaling the counts
-MIN_COUNT = 1e-3
+MIN_COUNT, MIN_POPULATION = 1e-3, 1e-10
 MIN_SHARE = 0.2  # keeps an edge that the data hardly took from being blown up to fit a timescale
 SLOWEST_SHIFT, OTHER_SHIFT = 0.1, 0.25
 DRIVEN = 0.25  # an eigenvalue's imaginary part over its decay
@@ -44,9 +44,11 @@ class KoopmanMSM(MarkovStateModel):  # type: ignore[misc]
     ----------
     koopman_timescales : in frames
     timescale_shifts : ``timescales() / koopman_timescales - 1``
+    states : the model's state for each of this MSM's; fewer than all if some are not connected
     """
 
     timestep_ps: float | None = None
+    _states: Array | None = None
 
     def __init__(
         self,
@@ -60,6 +62,11 @@ class KoopmanMSM(MarkovStateModel):  # type: ignore[misc]
         self.koopman_timescales = koopman_timescales
         with np.errstate(divide="ignore", invalid="ignore"):
             self.timescale_shifts = _timescales(transition_matrix, lagtime) / koopman_timescales - 1
+
+    @property
+    def states(self) -> Array:
+        """The model's state for each of this MSM's."""
+        return np.arange(self.n_states) if self._states is None else self._states
 
 
 def _timescales(matrix: Array, lagtime: int) -> Array:
@@ -136,15 +143,53 @@ class _Rescaling:
         return np.maximum(self.flux(logs), 0)
 
 
-def to_msm(counts: Moments, target: KoopmanModel, reference: KoopmanModel) -> KoopmanMSM:
-    """The MSM with the edges of ``counts`` and the kinetics of ``target``; warns if far from ``reference``."""
-    n, populations, reversible = target.n_states, target.stationary_distribution, target.reversible
-    if n > MAX_STATES:
-        raise ValueError(f"to_msm handles up to {MAX_STATES} states, not {n}. Estimate an MSM from model.dtrajs(data).")
-    if populations.min() < 1e-10:
+def connected_states(counts: Moments) -> Array:
+    """The most visited set of states that all reach each other; warns of the states outside it."""
+    n = counts.n_states
+    transitions = counts.second[:n, n:] * (counts.n_pairs / counts.second[:n, n:].sum())
+    visits = transitions.sum(axis=1)
+    # Counts between nearly crisp states are never exactly zero. With weights, one transition may count for little.
+    is_edge = (transitions > MIN_COUNT * np.minimum(visits, 1)[:, None]) & (visits > MIN_COUNT**2)[:, None]
+    sets = TransitionCountModel(is_edge.astype(float)).connected_sets(directed=True)
+    states = np.sort(max(sets, key=lambda members: visits[members].sum() * (len(members) > 1)))
+    if len(states) < 2:
         raise ValueError(
-            f"State {listing(np.flatnonzero(populations < 1e-10))} has no equilibrium population in this data, so "
-            "there is no MSM over all states. Use fewer states, or data that enters and leaves each."
+            "No two states exchange in both directions in this data, so there is no MSM. Simulate the way back, "
+            "or use more states."
+        )
+    if len(left_out := np.setdiff1d(np.arange(n), states)):
+        share = visits[left_out].sum() / visits.sum()
+        warn(
+            f"The MSM leaves out state {listing(left_out)} ({share:.1%} of the frames), which the data does not "
+            f"connect both ways with the rest. Its states are the model's {listing(states, n)}, renumbered from 0; "
+            "msm.states lists them."
+        )
+    return np.asarray(states)
+
+
+class Restricted:
+    """The memberships of some states, given that a frame is in one of them."""
+
+    def __init__(self, memberships: Rows, states: Array) -> None:
+        self._memberships, self._states = memberships, states
+
+    def __len__(self) -> int:
+        return len(self._memberships)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.maximum(self._memberships[rows][:, self._states], 1e-30)
+
+
+def to_msm(counts: Moments, target: KoopmanModel, reference: KoopmanModel, states: Array) -> KoopmanMSM:
+    """The MSM over ``states`` with the edges of ``counts`` and the kinetics of ``target``.
+
+    It warns if it is far from ``reference``.
+    """
+    n, populations, reversible = target.n_states, target.stationary_distribution, target.reversible
+    if populations.min() < MIN_POPULATION:
+        raise ValueError(
+            f"State {listing(states[populations < MIN_POPULATION])} has no equilibrium population in this data, so "
+            "there is no MSM over it. Use fewer states, or data that enters and leaves each."
         )
     transitions = counts.second[:n, n:]
     flux = populations[:, None] * transitions / transitions.sum(axis=1, keepdims=True)
@@ -154,6 +199,7 @@ def to_msm(counts: Moments, target: KoopmanModel, reference: KoopmanModel) -> Ko
     msm = KoopmanMSM(
         flux / flux.sum(axis=1, keepdims=True), stationary, reversible, target.lagtime, reference.timescales()
     )
+    msm._states = states
     _warn_of_changes(msm, reference)
     return msm
 

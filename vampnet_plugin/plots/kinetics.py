@@ -28,7 +28,9 @@ def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
         ax.plot(history.steps, history.validation_scores, label="validation")
         if history.completed_score - history.validation_score > 0.2:
             ax.plot(history.steps, history.completed_scores, "C1:", label="validation, with unvisited states filled in")
-        ax.plot(history.steps[history.best], history.validation_score, "k*", label="best")
+        ax.plot(history.steps[history.best], history.validation_scores[history.best], "k*", label="kept")
+    if history.cross_validated_score is not None:
+        ax.axhline(history.cross_validated_score, color="C2", linestyle="--", label="other networks, on unseen data")
     stages = [
         (stage, next(checks)[1])
         for stage, checks in groupby(zip(history.stages, history.steps, strict=True), lambda c: c[0])
@@ -89,6 +91,9 @@ def timescales(
     ax, (factor, unit) = single(ax), display_unit(step)
     for index, (label, centre, low, high) in enumerate(series):
         places = np.arange(1, len(centre) + 1) + 0.15 * (index - (len(series) - 1) / 2)
+        is_open = np.isinf(high) & np.isfinite(centre)
+        high = np.where(is_open, 3 * centre, high)
+        ax.plot(places[is_open], high[is_open] * factor, "^", color=f"C{index}")
         ax.vlines(places, low * factor, high * factor, color=f"C{index}", linewidth=2, label=label)
         ax.plot(places, centre * factor, "_", color=f"C{index}", markersize=10)
     ax.set(yscale="log", xlabel="process", ylabel=f"timescale ({unit})", xticks=np.arange(1, len(centre) + 1))
@@ -145,6 +150,7 @@ def network(
     ax = single(ax)
     matrix = np.array(model.transition_matrix if hasattr(model, "transition_matrix") else model.koopman_matrix)
     populations, n = np.maximum(model.stationary_distribution, 0), len(matrix)
+    states = getattr(model, "states", np.arange(n))
     np.fill_diagonal(matrix, 0)
     flux = populations[:, None] * np.maximum(matrix, 0)
     backbone = minimum_spanning_tree(-(flux + flux.T)).toarray() != 0
@@ -162,7 +168,8 @@ def network(
         np.vstack([places, corners]),
         state_sizes=0.1 + np.sqrt(populations),
         state_scale=min(1.5, 0.3 * n),
-        state_colors=state_colours(n),
+        state_colors=[state_colours(states.max() + 1)[state] for state in states],
+        state_labels=[str(state) for state in states],
         edge_labels=labels if is_shown.sum() <= MAX_LABELLED_EDGES else None,
         edge_curvature=1.5 * extent,
         edge_label_location=0.4,

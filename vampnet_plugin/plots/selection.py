@@ -20,10 +20,11 @@ def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:
 
 
 def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "scores") -> Axes:
-    """ "scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
+    """ "scores", "vampe_scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
     factor, unit = display_unit(result.timestep_ps)
     labels = {
         "scores": "held-out VAMP-2 (95 % over folds)",
+        "vampe_scores": "held-out VAMP-E (95 % over folds)",
         "squared_singular_values": "squared singular value",
         "timescales": f"timescale ({unit})",
         "seconds": "seconds per fit",
@@ -34,7 +35,7 @@ def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "s
     for index, method in enumerate(dict.fromkeys(method for method, _ in values)):
         sizes = sorted(n for name, n in values if name == method)
         style = {"color": f"C{index}", "marker": "osD^v"[index % 5], "markersize": 5}
-        if quantity == "scores":
+        if quantity.endswith("scores"):
             mean, low, high = np.array([mean_interval(values[method, n]) for n in sizes]).T
             ax.errorbar(sizes, mean, [mean - low, high - mean], label=method, capsize=3, **style)
         else:

@@ -71,7 +71,7 @@ def write_comparison(result: Comparison, folder: Path) -> None:
     """Write the table, the numbers of each fold and the figures."""
     from matplotlib.figure import Figure
 
-    quantities = ("scores", "squared_singular_values", "timescales", "seconds")
+    quantities = ("scores", "vampe_scores", "squared_singular_values", "timescales", "seconds")
     rows = [
         {"method": key[0], "n_states": key[1]} | {name: plain(getattr(result, name)[key]) for name in quantities}
         for key in result.scores

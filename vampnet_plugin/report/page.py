@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from vampnet_plugin.data.files import PathLike, atomic_path
-from vampnet_plugin.data.units import format_time
+from vampnet_plugin.data.units import format_span, format_time
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.report.results import Results
 
@@ -20,12 +20,17 @@ def png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
+def _frames(value: float | None) -> float:
+    """A time from the summary, where None stands for infinity."""
+    return float("inf") if value is None else value
+
+
 def render(results: Results, images: dict[str, bytes], title: str, command: str | None = None) -> str:
     """The page. Everything that comes from the user is escaped."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["time"] = lambda frames: format_time(
-        float("inf") if frames is None else frames, results.timestep_ps
-    )
+    step = results.timestep_ps
+    environment.filters["time"] = lambda frames: format_time(_frames(frames), step)
+    environment.filters["span"] = lambda bounds: format_span(_frames(bounds[0]), _frames(bounds[1]), step)
     environment.filters["percent"] = lambda share: f"{100 * share:.3g} %"
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     encoded = {name: base64.b64encode(image).decode() for name, image in images.items()}

@@ -12,6 +12,8 @@ import numpy as np
 from vampnet_plugin import plots
 from vampnet_plugin.exceptions import VAMPNetWarning
 from vampnet_plugin.kinetics import interpretation
+from vampnet_plugin.kinetics.events import lower_bounds
+from vampnet_plugin.kinetics.msm import KoopmanMSM
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.plots.layout import grid
 from vampnet_plugin.version import __version__
@@ -46,13 +48,25 @@ class Results:
             self.kinetics = kinetics = model.kinetics(data, weights=weights)
             self.koopman = kinetics.koopman()
             self.events = kinetics.events(self.koopman)
-            self.bootstrap = self._attempt("No error bars", kinetics.bootstrap)
+            self.bootstrap = self._attempt("No error bars", kinetics.resample)
             n_samples = 200 if self.bootstrap else 0
             self.timescales = self._attempt(
                 "No implied timescales", lambda: kinetics.implied_timescales(None, n_samples)
             )
             self.ck_test = self._attempt("No Chapman-Kolmogorov test", lambda: kinetics.ck_test(n_samples=n_samples))
-            self.msm = self._attempt("No Markov state model", lambda: kinetics.to_msm(reversible=model.reversible))
+            if self.koopman.moments.n_pairs != model.moments.n_pairs or not np.allclose(
+                self.koopman.koopman_matrix, model.koopman_matrix, atol=1e-6
+            ):
+                findings = kinetics.evidence(self.koopman, self.events).findings()
+                self.warnings += [f"In this data: {text}" for text in findings if text not in self.warnings]
+        # What the MSM has to say concerns only its figure, and mostly repeats the verdicts.
+        self.network_notes: list[str] = []
+        with collected_warnings(self.network_notes):
+            try:
+                self.msm: KoopmanMSM | None = kinetics.to_msm(reversible=model.reversible)
+            except ValueError as error:
+                self.msm = None
+                self.network_notes.append(f"These are entries of the Koopman matrix. {error}")
         self.ranking = interpretation.rank_features(kinetics, self.koopman.eigenvectors[:, 1:], 3)
         self.timestep_ps = kinetics.data.timestep_ps
 
@@ -120,10 +134,14 @@ class Results:
             "timestep_ps": self.timestep_ps,
             "timescales_frames": plain(koopman.timescales()),
             "timescales_frames_95": bounds("timescales"),
+            "lower_bounds": lower_bounds(koopman, self.events).tolist(),
+            "held_out_timescales_frames": plain(self.model.held_out_timescales),
+            "confirmed": self.model.confirmed.tolist(),
             "events": self.events.counts,
             "stationary_distribution": plain(koopman.stationary_distribution),
             "stationary_distribution_95": bounds("stationary_distribution"),
             "koopman_matrix": plain(koopman.koopman_matrix),
+            "symmetrised_share": koopman.symmetrised_share,
             "ck_test_passed": self.ck_test and self.ck_test.passed,
             "validation_score": plain(self.model.history.validation_score),
             "warnings": self.warnings,

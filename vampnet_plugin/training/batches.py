@@ -65,6 +65,34 @@ class Inputs:
         return result
 
 
+class NoisyInputs(Inputs):
+    """The same frames with fresh Gaussian noise on each input, which is to a network what a ridge is to TICA.
+
+    Drawing random numbers would cost as much as the first layer, so the noise is a stretch of one long draw.
+    """
+
+    def __init__(self, clean: Inputs, variances: Tensor, rng: np.random.Generator) -> None:
+        vars(self).update(vars(clean))
+        self._spreads, self._rng = variances.sqrt().to(self.device), rng
+        self._rows = chunk_rows(self.n_features)
+        self._draw = torch.randn(2 * self._rows * self.n_features).to(self.device)
+
+    def take(self, indices: Indices) -> Tensor:
+        frames = super().take(indices)
+        for piece in frames.split(self._rows):
+            start = int(self._rng.integers(len(self._draw) - piece.numel()))
+            piece.addcmul_(self._draw[start : start + piece.numel()].view_as(piece), self._spreads)
+        return frames
+
+    def apply(self, function: Callable[[Tensor], Tensor], indices: Indices) -> Tensor:
+        """As in :class:`Inputs`, with the same noise in each call, so that two sets of weights can be compared."""
+        rng, self._rng = self._rng, np.random.default_rng(0)
+        try:
+            return super().apply(function, indices)
+        finally:
+            self._rng = rng
+
+
 @dataclass(frozen=True)
 class PairSet:
     """Weighted pairs of frames ``(start, start + offset)``."""

@@ -1,5 +1,6 @@
 """The record of a training run."""
 
+import math
 from dataclasses import dataclass, field
 
 
@@ -18,6 +19,7 @@ class History:
     converged : False if the step limit or an interrupt ended a run that was still improving
     overfitted : for each process that held-out data contradicts, its training and held-out correlation
     recoveries : how often training went back to its best weights after diverging
+    cross_validated_score : of the networks that were each trained without one fold, on those folds; or None
     """
 
     steps: list[int] = field(default_factory=list)
@@ -30,6 +32,7 @@ class History:
     converged: bool = True
     overfitted: list[list[float]] = field(default_factory=list)
     recoveries: int = 0
+    cross_validated_score: float | None = None
 
     @property
     def train_score(self) -> float:
@@ -38,13 +41,16 @@ class History:
 
     @property
     def validation_score(self) -> float:
-        """The held-out score of the weights that were kept, before any polish."""
-        return self.validation_scores[self.best]
+        """The held-out score of the weights that were kept or, if they trained on all data, that of the folds."""
+        return self._or_cross_validated(self.validation_scores[self.best])
 
     @property
     def completed_score(self) -> float:
         """The completed validation score of the weights that were kept; it can be compared between splits."""
-        return self.completed_scores[self.best]
+        return self._or_cross_validated(self.completed_scores[self.best])
+
+    def _or_cross_validated(self, score: float) -> float:
+        return (self.cross_validated_score or score) if math.isnan(score) else score
 
     def record(
         self, step: int, stage: str, train: float, validation: float, completed: float, learning_rate: float

@@ -10,13 +10,13 @@ from torch.optim.adam import adam
 
 from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training.batches import PairSet
-from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.validation import Check
 
 Loss = Callable[[Lobes, PairSet, int], Tensor]  # of the lobes, a batch and the step number
 COLLAPSE = 0.5  # losing this share of the best merit counts as divergence
+SLACK = 0.01  # the best of several noisy merits is a little too high, so cooled weights may fall this far short
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Schedule:
     min_gain: float = 0.0
     beta2: float = 0.999
     clip: float | None = None  # a gradient is cut to this multiple of the usual norm
+    cool_down: int = 0  # steps after convergence over which the rate falls to zero, to average out the batches' noise
     warm_up: int = 1  # steps over which the rate rises, so that Adam's first jolts spare a good start
 
 
@@ -45,7 +46,6 @@ class Adam:
     def __init__(self, lobes: nn.Module, beta2: float, clip: float | None) -> None:
         self.parameters: list[Tensor] = [p for p in lobes.parameters() if p.requires_grad]
         self.beta2, self.clip = beta2, clip
-        self._decaying = [layer for layer in lobes.modules() if isinstance(layer, ConditionedLinear)]
         self.reset()
 
     def reset(self) -> None:
@@ -73,8 +73,6 @@ class Adam:
             gradients = gradients if norm <= limit else [g * (limit / norm) for g in gradients]
             self._usual_norm = 0.9 * (self._usual_norm or norm) + 0.1 * min(norm, limit)
         with torch.no_grad():
-            for layer in self._decaying:
-                layer.decay(learning_rate)
             adam(
                 self.parameters,
                 gradients,
@@ -123,7 +121,7 @@ def run_stage(
             if not diverged and stale >= schedule.patience:
                 if cuts == schedule.max_cuts:
                     history.converged = True
-                    return
+                    break
                 rate, cuts, stale = rate * schedule.cut, cuts + 1, 0
             if step >= schedule.max_steps:
                 history.converged = schedule.max_cuts is None
@@ -140,6 +138,18 @@ def run_stage(
                 )
                 step += 1
             bar.update(step - bar.n)
+        if n_steps := min(schedule.cool_down, schedule.max_steps - step):
+            lobes.load_state_dict(best)
+            lobes.train()
+            for left in range(n_steps, 0, -1):
+                optimizer.step(loss(lobes, next(batches), step + n_steps - left), rate * left / n_steps)
+            check = monitor(lobes)
+            history.record(steps_before + step + n_steps, name, check.train, check.validation, check.completed, 0.0)
+            diverged = check.merit < COLLAPSE * best_merit
+            history.recoveries += diverged
+            # Without validation the best merit is merely the luckiest, and would make seeds differ.
+            if not diverged and (math.isnan(check.validation) or check.merit > best_merit - SLACK):
+                best, history.best = _snapshot(lobes), len(history.steps) - 1
     finally:
         lobes.load_state_dict(best)
         lobes.eval()

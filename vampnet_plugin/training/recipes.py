@@ -6,7 +6,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from vampnet_plugin.exceptions import listing, whole_number
+from vampnet_plugin.training.lobes import constant_ratio_widths
 from vampnet_plugin.training.scores import SCORE_METHODS
+
+WIDTH = 32
+BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
 
 
 @dataclass(frozen=True)
@@ -25,19 +29,21 @@ class Recipe:
     vamp1_fraction : the opening share of the steps that optimises VAMP-1 instead
     crispness : the weight of a term that, among equally good states, favours crisp and populated ones
     warm_start : first train a network with spare outputs, and start from the states that it finds
-    explore_steps : the most steps that this network takes
+    explore_steps : the most steps that this network takes; with none, the states are cut from linear coordinates
     sharpness : at the warm start, the lead of a state's logit over the others at that state's centre
     conditioning : learn the first layer in whitened and slow linear coordinates
-    weight_decay : the conditioned layer's decay rate at 50 pairs per feature; it falls with their square
     scout : when the warm start finds too few processes, search a wide fixed basis for more
-    polish : on abundant data with a seldom seen process, end with a few small steps that include the held-out pairs
     importance_sampling : draw rare states and transitions more often, and weight them back
     split : hold out "blocks" (whole trajectories where they are short) or "shuffled" pairs
     validation_fraction : the share held out unless validation data is given
     train_share : the share of training covariances in the merit by which weights are kept
-    cap_merit : in that merit, count no process as slower than it is in training
     epochs : train this many epochs with one check each; None trains until converged or ``max_steps``
     patience, cut : after this many checks without gain, multiply the learning rate by ``cut``
+    noise : the variance of the noise on the inputs in training, in units of their measured uncertainty
+    state_ridge : the objective discounts each state by the population of this many typical visits
+    cool_down : once the score stalls, the learning rate falls to zero over this many steps, instead of in cuts
+    step_limit : ends ``epochs`` early; the estimator's ``max_steps`` sets it
+    weight_decay, polish, cap_merit : accepted, and without effect
     """
 
     hidden_layers: tuple[int, ...] | None = None
@@ -60,7 +66,7 @@ class Recipe:
     importance_sampling: bool = True
     split: Literal["blocks", "shuffled"] = "blocks"
     validation_fraction: float = 0.1
-    train_share: float = 0.03
+    train_share: float = 0.3
     cap_merit: bool = False
     batch_size: int = 512
     learning_rate: float = 0.01
@@ -68,6 +74,15 @@ class Recipe:
     max_steps: int = 3000
     patience: int = 2
     cut: float = 0.3
+    noise: float = 2.0
+    state_ridge: float = 2.0
+    cool_down: int = 150
+    step_limit: int | None = None
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether there is a first hidden layer to condition."""
+        return self.conditioning and (self.depth > 1 if self.hidden_layers is None else bool(self.hidden_layers))
 
 
 def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
@@ -81,7 +96,11 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         values["hidden_layers"] = tuple(whole_number("Each hidden width", width) for width in values["hidden_layers"])
     for name, minimum in (("depth", 1), ("batch_size", 16), ("max_steps", 1), ("epochs", 1), ("patience", 1)):
         values[name] = None if values[name] is None and name == "epochs" else whole_number(name, values[name], minimum)
+    if "max_steps" in options and values["epochs"] is not None:
+        values["step_limit"] = values["max_steps"]
     for name, is_valid, expected in (
+        ("noise", lambda factor: 0 <= factor < math.inf, "zero or a positive number"),
+        ("state_ridge", lambda factor: 0 <= factor < math.inf, "zero or a positive number"),
         ("learning_rate", lambda rate: 0 < rate < math.inf, "a positive number"),
         ("validation_fraction", lambda share: 0 <= share <= 0.5, "between 0 and 0.5"),
     ):
@@ -95,22 +114,19 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
     return Recipe(**values)
 
 
-def for_scarce_data(recipe: Recipe) -> Recipe:
-    """The recipe for few pairs per feature, which a network easily memorises.
+def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> Recipe:
+    """``recipe`` for this data. Nothing changes it afterwards.
 
-    A state that validation never visits is then suspect rather than rare, drawing surprising pairs more often only
-    drills them in, spare outputs and sharp boundaries fit accidents, and validation is noisy.
+    Where data is scarce even for a linear model, exploring would find only what single trajectories happen to do.
     """
-    return replace(
-        recipe,
-        train_share=0.0,
-        cap_merit=True,
-        explore_steps=min(recipe.explore_steps, 40),
-        sharpness=min(recipe.sharpness, 2.0),
-        crispness=min(recipe.crispness, 0.005),
-        importance_sampling=False,
-        patience=max(recipe.patience, 4),
-    )
+    hidden = recipe.hidden_layers
+    if hidden is None and recipe.constant_ratio:
+        hidden = tuple(constant_ratio_widths(n_features, n_states, recipe.depth))
+    elif hidden is None:
+        hidden = (max(WIDTH, 3 * n_states),) * (recipe.depth - 1)
+    limits = [size for width, size in BATCH_LIMITS if n_features >= width and recipe.conditioning]
+    batch_size, explore_steps = min([recipe.batch_size, *limits]), 0 if is_scarce else recipe.explore_steps
+    return replace(recipe, hidden_layers=hidden, batch_size=batch_size, explore_steps=explore_steps)
 
 
 DEFAULT = Recipe()
@@ -122,6 +138,10 @@ PLAIN = replace(
     conditioning=False,
     importance_sampling=False,
     polish=False,
+    noise=0.0,
+    state_ridge=0.0,
+    cool_down=0,
+    train_share=0.03,
     batch_size=4000,
     patience=4,
 )

@@ -1,146 +1,126 @@
-"""One training run, from split data to trained lobes."""
+"""Training one network on one set of pairs."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
-from vampnet_plugin.training.batches import NARROW_FEATURES, ImportanceSampler, Inputs, PairSet
-from vampnet_plugin.training.conditioning import ConditionedLinear, LayerShape
+from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, PairSet
+from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
-from vampnet_plugin.training.lobes import Lobes, constant_ratio_widths, perceptron
-from vampnet_plugin.training.recipes import for_scarce_data
-from vampnet_plugin.training.scores import singular_functions
-from vampnet_plugin.training.screening import Screening, screen
+from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
+from vampnet_plugin.training.measurement import Measurement
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
-from vampnet_plugin.training.validation import contradicted_processes, output_covariance
+from vampnet_plugin.training.warm_start import linear_state_layer
 
-WIDTH = 32
-MAX_CUTS, MIN_GAIN = 2, 0.005
-BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
-MAX_DECAY = 20.0
-ABUNDANT_TRAIN_SHARE, ABUNDANT_DECAY = 10.0, 0.5  # relative to the recipe's
-WHITENING_RIDGE = 0.1
-SCARCE_RIDGE = 500.0  # divided by the pairs per feature
-SCARCE, ABUNDANT = 50, 2000  # pairs per informative feature
-WARM_RATE, POLISH_RATE = 0.5, 0.2  # relative to the recipe's learning rate
-POLISH_STEPS, FEW_RELAXATIONS = 40, 200  # the latter: the length of the data in slowest timescales
-DIAGNOSIS_PAIRS = 50_000
+# Cuts of the learning rate, and the gain in merit that counts, with and without a cool-down to finish the job.
+COOLED_STOP, PLAIN_STOP = (0, 0.02), (2, 0.005)
+CUT_PAIRS = 20_000
+WARM_RATE = 0.5  # relative to the recipe's learning rate
 
 
 class Run:
-    """Trains lobes. If that is interrupted, ``lobes`` holds the best ones so far, or None."""
+    """Trains lobes. If that is interrupted, ``lobes`` holds the best ones so far, or None.
 
-    def __init__(self, trainer: Trainer) -> None:
-        self.trainer = trainer
+    They take standardised features or, if they are the user's, raw ones.
+    """
+
+    def __init__(self, trainer: Trainer, measurement: Measurement) -> None:
+        self._clean, self._measurement, self._inputs = trainer, measurement, trainer.train.inputs
+        self._noise = trainer.recipe.noise * measurement.uncertainty
         self.lobes: Lobes | None = None
-        self._screening: Screening | None = None
-        self._pairs_per_feature = len(trainer.train) / trainer.train.inputs.n_features
 
-    def train_own(self, shared: bool, everything: PairSet | None) -> None:
-        """Train the recipe's own network. ``everything`` is the data before the split, if we made the split."""
-        trainer, recipe = self.trainer, self.trainer.recipe
-        lobe = self._new_lobe()
+    def _trainer(self, inputs: Inputs, noise: Tensor) -> Trainer:
+        """The trainer whose training pairs, but not its validation pairs, carry noise."""
+        trainer = self._clean
+        noisy = NoisyInputs(inputs, noise, trainer.rng) if trainer.recipe.noise else inputs
+        validation = trainer.validation and replace(trainer.validation, inputs=inputs)
+        return replace(trainer, train=replace(trainer.train, inputs=noisy), validation=validation)
+
+    def train(self, modules: Sequence[nn.Module], shared: bool) -> None:
+        """Train copies of the user's ``modules``, or without any the recipe's own network."""
+        if modules:
+            self._train_users(modules)
+        else:
+            self._train_own(shared)
+
+    def memberships(self, pairs: PairSet) -> tuple[Tensor, Tensor]:
+        """The trained first lobe's outputs at both ends of ``pairs``, without noise."""
+        assert self.lobes is not None
+        lobe = self.lobes.eval().first
+        # Our own lobe starts by computing the products, which the inputs already hold.
+        return replace(pairs, inputs=self._inputs).apply(lobe[1:] if isinstance(lobe, nn.Sequential) else lobe)
+
+    def _train_own(self, shared: bool) -> None:
+        inputs = self._clean.train.inputs
+        trainer, lobe = self._trainer(inputs, self._noise), self._new_lobe()
         self.lobes = lobes = Lobes(lobe)
         try:
-            sampler = explore(trainer, lobe, self._screening) if recipe.warm_start else None
+            sampler = self._start_warm(trainer, lobe) if trainer.recipe.warm_start else None
             if not shared:
-                lobes.second = copy.deepcopy(lobe) if recipe.warm_start else self._new_lobe()
-            if recipe.conditioning and self._pairs_per_feature >= ABUNDANT:
-                self._trust_training(lobes)
-            self._refine(lobes, sampler)
-            if recipe.polish and everything is not None and self._needs_polish(lobes):
-                self._polish(lobes, everything)
+                lobes.second = copy.deepcopy(lobe) if trainer.recipe.warm_start else self._new_lobe()
+            self._refine(trainer, lobes, sampler)
         finally:
             for name, each in list(lobes.named_children()):
                 layers = [
                     layer.folded() if isinstance(layer, ConditionedLinear) else layer for layer in each.children()
                 ]
-                setattr(lobes, name, nn.Sequential(copy.deepcopy(trainer.train.inputs.products), *layers))
+                setattr(lobes, name, nn.Sequential(copy.deepcopy(inputs.products), *layers))
 
-    def train_users(self, lobes: Lobes, raw: Inputs) -> None:
-        """Train the user's lobes on unstandardised frames. Their warm start imitates a network of our own."""
-        trainer = self.trainer
+    def _train_users(self, modules: Sequence[nn.Module]) -> None:
+        """Their warm start imitates a network of our own."""
+        train, recipe = self._clean.train, self._clean.recipe
+        inputs, n_features = train.inputs, train.inputs.frames.n_features
+        self._inputs = raw = Inputs(inputs.frames, np.zeros(n_features), np.ones(n_features), inputs.device)
+        sample = raw.take(train.thinned(64).starts)
+        lobes = Lobes(*(UserLobe.fitting(module, sample, self._clean.n_states) for module in modules))
         lesson: tuple[PairSet, Tensor] | None = None
-        if trainer.recipe.warm_start:
+        if recipe.warm_start:
             teacher = self._new_lobe()
-            pairs = explore(trainer, teacher, self._screening).draw(IMITATION_FRAMES, trainer.rng)
-            lesson = replace(pairs, inputs=raw), pairs.inputs.apply(teacher.eval(), pairs.starts)
-        trainer.train = replace(trainer.train, inputs=raw)
-        trainer.validation = trainer.validation and replace(trainer.validation, inputs=raw)
+            sampler = self._start_warm(self._trainer(inputs, self._noise), teacher)
+            pairs = sampler.draw(IMITATION_FRAMES, self._clean.rng)
+            lesson = replace(pairs, inputs=raw), inputs.apply(teacher.eval(), pairs.starts)
+        variances = np.divide(1, inputs.scale**2, out=np.zeros(n_features), where=inputs.scale > 0)
+        trainer = self._trainer(raw, self._noise[:n_features] * torch.from_numpy(variances).float())
         self.lobes = lobes
         if lesson is not None:
             for lobe in lobes.children():
                 trainer.imitate(lobe, *lesson)
-        self._refine(lobes, None)
+        self._refine(trainer, lobes, None)
 
     def _new_lobe(self) -> nn.Sequential:
-        trainer, recipe = self.trainer, self.trainer.recipe
-        n_features, hidden = trainer.train.inputs.frames.n_features, recipe.hidden_layers
-        if hidden is None and recipe.constant_ratio:
-            hidden = tuple(constant_ratio_widths(n_features, trainer.n_states, recipe.depth))
-        elif hidden is None:
-            hidden = (max(WIDTH, 3 * trainer.n_states),) * (recipe.depth - 1)
-        lobe = perceptron([n_features, *hidden, trainer.n_states], getattr(nn, recipe.activation), recipe.dropout)
-        if recipe.conditioning and hidden:
-            if self._screening is None:
-                self._screening = screen(trainer.train)
-                if self._screening.products.n_products:
-                    trainer.train.inputs.append(self._screening.products)
-            screening = self._screening
-            limits = [size for width, size in BATCH_LIMITS if n_features >= width]
-            trainer.recipe = recipe = replace(recipe, batch_size=min([recipe.batch_size, *limits]))
-            self._pairs_per_feature = len(trainer.train) / max(1, int((~screening.is_idle[:n_features]).sum()))
-            n_slow, ridge = trainer.n_states + SPARE_OUTPUTS, WHITENING_RIDGE
-            if self._pairs_per_feature < SCARCE:
-                trainer.recipe = for_scarce_data(recipe)
-                # Spare slow coordinates and faint directions are mostly noise here.
-                n_slow, ridge = trainer.n_states - 1, SCARCE_RIDGE / max(self._pairs_per_feature, SCARCE / 5)
-            decay = min(MAX_DECAY, recipe.weight_decay * (SCARCE / self._pairs_per_feature) ** 2)
-            shape = LayerShape(hidden[0], n_slow, ridge, decay)
-            lobe[0] = ConditionedLinear(trainer.train, trainer.validation, screening.gains, shape)
-        return lobe.to(trainer.train.inputs.device)
+        train, recipe, n_states = self._clean.train, self._clean.recipe, self._clean.n_states
+        measurement, hidden = self._measurement, recipe.hidden_layers or ()
+        lobe = perceptron([train.inputs.n_features, *hidden, n_states], getattr(nn, recipe.activation), recipe.dropout)
+        if recipe.is_conditioned:
+            explores = recipe.explore_steps > 0
+            covariance, slow = measurement.linear_model(train, n_states + SPARE_OUTPUTS if explores else n_states - 1)
+            gains, columns = measurement.screening.gains, measurement.columns
+            lobe[0] = ConditionedLinear(hidden[0], slow, gains, self._noise, columns, covariance, explores)
+        return lobe.to(train.inputs.device)
 
-    def _refine(self, lobes: Lobes, sampler: ImportanceSampler | None) -> None:
-        trainer = self.trainer
-        schedule = trainer.schedule(MAX_CUTS, MIN_GAIN)
-        if trainer.recipe.warm_start:
+    def _start_warm(self, trainer: Trainer, lobe: nn.Sequential) -> ImportanceSampler:
+        """Give ``lobe`` the states that exploring finds or, without that, those of the slowest linear coordinates."""
+        recipe, measurement = trainer.recipe, self._measurement
+        if recipe.explore_steps:
+            return explore(trainer, lobe, measurement.screening if recipe.is_conditioned else None)
+        first, sample, clean = lobe[0], trainer.train.affordable(CUT_PAIRS), self._clean.train
+        if isinstance(first, ConditionedLinear):
+            slow = first.slow
+        else:
+            slow = measurement.linear_model(clean, trainer.n_states - 1)[1].to(clean.inputs.device)
+        coordinates = clean.inputs.apply(lambda frames: frames @ slow, sample.starts).double().numpy()
+        lobe[-2] = linear_state_layer(lobe[:-2].eval(), sample, coordinates, trainer.n_states, recipe.sharpness)
+        return trainer.sampler(lobe)
+
+    def _refine(self, trainer: Trainer, lobes: Lobes, sampler: ImportanceSampler | None) -> None:
+        recipe = trainer.recipe
+        schedule = trainer.schedule(*(COOLED_STOP if recipe.cool_down else PLAIN_STOP))
+        schedule = replace(schedule, cool_down=recipe.cool_down)
+        if recipe.warm_start:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
-        if trainer.recipe.epochs is None and trainer.train.inputs.n_features <= NARROW_FEATURES:
-            schedule = replace(schedule, patience=schedule.patience + 1)  # steps are cheap here
-        trainer.optimise("train", lobes, trainer.recipe.score_method, trainer.dim, schedule, sampler)
-        if trainer.validation is not None:
-            sample = trainer.train.affordable(DIAGNOSIS_PAIRS)
-            trainer.history.overfitted = contradicted_processes(
-                lobes, sample, trainer.validation, self._pairs_per_feature < SCARCE
-            )
-
-    def _trust_training(self, lobes: Lobes) -> None:
-        """On abundant data, noise in the few held-out transitions misleads more than overfitting does.
-
-        So training pairs get more say in the merit, and a mild decay keeps single transitions from being memorised.
-        """
-        recipe = self.trainer.recipe
-        self.trainer.recipe = replace(recipe, train_share=min(1.0, ABUNDANT_TRAIN_SHARE * recipe.train_share))
-        for layer in lobes.modules():
-            if isinstance(layer, ConditionedLinear):
-                layer.decay_rate = ABUNDANT_DECAY * recipe.weight_decay
-
-    def _needs_polish(self, lobes: Lobes) -> bool:
-        """Training without validation is safe only on abundant data, and useful only for a process seldom seen."""
-        if self._pairs_per_feature < ABUNDANT:
-            return False
-        train = self.trainer.train
-        slowest = singular_functions(output_covariance(lobes, train.affordable(DIAGNOSIS_PAIRS)), 1).values[0]
-        return bool((1 - slowest) * len(train) / train.offset < FEW_RELAXATIONS)
-
-    def _polish(self, lobes: Lobes, everything: PairSet) -> None:
-        """A timescale that rests on ten transitions is off by a tenth if one held-out frame is misassigned."""
-        trainer = replace(self.trainer, train=everything, validation=None)
-        history, recipe = trainer.history, trainer.recipe
-        outcome = history.best, history.converged
-        schedule = replace(
-            trainer.schedule(0, 0.0), learning_rate=POLISH_RATE * recipe.learning_rate, max_steps=POLISH_STEPS
-        )
-        trainer.optimise("polish", lobes, recipe.score_method, trainer.dim, schedule)
-        history.best, history.converged = outcome
+        trainer = replace(trainer, ridge=recipe.state_ridge * self._measurement.visit)
+        trainer.optimise("train", lobes, recipe.score_method, trainer.dim, schedule, sampler)

@@ -61,7 +61,7 @@ class _Score(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, crispness: float
+        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, crispness: float, ridge: float
     ) -> Tensor:
         centred = side_by_side(x, y)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -69,7 +69,7 @@ class _Score(torch.autograd.Function):
             weighted = centred * weights
             covariance = weighted @ centred.T
         if np.isfinite(covariance).all():
-            values, left, right = singular_functions(covariance, dim)
+            values, left, right = singular_functions(covariance, dim, ridge)
             slopes = _TERMS[method](values)[1]
             n = x.shape[1]
             gradient = np.empty_like(covariance)
@@ -91,7 +91,7 @@ class _Score(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         weighted, gradient = ctx.factors
         by_x, by_y = torch.from_numpy((gradient * upstream.item()) @ weighted).to(upstream).T.chunk(2, dim=1)
-        return by_x, by_y, None, None, None, None
+        return by_x, by_y, None, None, None, None, None
 
 
 def vamp_score(
@@ -101,6 +101,7 @@ def vamp_score(
     dim: int | None = None,
     weights: Array | None = None,
     crispness: float = 0.0,
+    ridge: float = 0.0,
 ) -> Tensor:
     """The differentiable VAMP score ``1 + sum(f(sigma_i))`` of outputs at ``t`` and ``t + lag``.
 
@@ -118,11 +119,14 @@ def vamp_score(
     crispness : float
         Adds this multiple of the mean log-determinant of ``C00`` and ``Ctt``. A score cannot tell crisp states
         from mixtures of them, or an idle state from an empty one; this term can.
+    ridge : float
+        Added to the diagonals of ``C00`` and ``Ctt``. It discounts a state of population ``p`` by about
+        ``p / (p + ridge)``, and a blurred state by more.
     """
     if method not in _TERMS:
         raise ValueError(f"Unknown score {method!r}; choose one of {', '.join(SCORE_METHODS)}.")
     if x.ndim != 2 or x.shape != y.shape:
         raise ValueError(f"Expected two (pairs, outputs) tensors of one shape, got {x.shape} and {y.shape}.")
     shares = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=np.float64)
-    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, crispness)
+    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, crispness, ridge)
     return score

@@ -77,7 +77,7 @@ class Screening(NamedTuple):
     is_idle: Tensor
 
 
-def screen(train: PairSet) -> Screening:
+def screen(train: PairSet, max_products: int) -> Screening:
     """Find the features with memory, and the products that show a process which no linear feature shows."""
     pairs = sample_of(train, 200_000)
     chance = len(pairs) ** -0.5
@@ -88,11 +88,11 @@ def screen(train: PairSet) -> Screening:
     factors = torch.arange(len(linear)).expand(2, -1)[:, (news > SINGLE_SIGMAS * chance) & (magnitude > linear)]
     news = news[factors[0]]
     weak = strongest(-linear, min(MAX_COLUMNS, int((linear < WEAK_MEMORY).sum())))
-    if len(weak) > 1:
+    if len(weak) > 1 and max_products:
         crossed = _product_memories(pairs, weak) - 2 * torch.outer(linear[weak], linear[weak])
         places = (crossed > PRODUCT_SIGMAS * chance).nonzero().T
         factors, news = torch.cat([factors, weak[places]], dim=1), torch.cat([news, crossed[places[0], places[1]]])
-    chosen = strongest(news, MAX_PRODUCTS)
+    chosen = strongest(news, max_products)
     factors, news = factors[:, chosen], news[chosen]
 
     products = Products(len(chosen))

@@ -1,7 +1,10 @@
 """Holding pairs out of training."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.pairs import Pairs
@@ -12,42 +15,77 @@ FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 5, 50, 200
 SHORTEST_BLOCK_LAGS = 20
 LONG_BLOCK_LAGS, LONG_BLOCK_FRAMES = 200, 1000  # more blocks than usual must be at least this long
 ISOLATED, ISOLATED_SHARE = 3.0, 0.1  # times the median distance; and the most blocks that this can apply to
+N_FOLDS = 5
+MIN_PAIRS = 20
 
 
-def _isolation(pool: PairSet, blocks: Array, n_blocks: int) -> Array:
-    """How far each block's mean features and magnitudes are from those of the most similar block."""
+class Split(NamedTuple):
+    """Pairs to train on, and pairs to judge by."""
+
+    train: PairSet
+    held: PairSet
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether both parts have enough pairs for covariances."""
+        return min(map(len, self)) >= MIN_PAIRS
+
+
+def _blocks(pool: PairSet, edges: Array) -> Array:
+    """The block of each pair's first frame, and that of its second."""
+    return np.searchsorted(edges, [pool.starts, pool.starts + pool.offset], side="right") - 1
+
+
+def _split(pool: PairSet, is_held: Array) -> Split:
+    """By whether each pair's two frames are held out. A pair across a cut is dropped, so no frame serves both."""
+    return Split(pool[~is_held[0] & ~is_held[1]], pool[is_held[0] & is_held[1]])
+
+
+def folds(pool: PairSet, pairs: Pairs) -> list[Split]:
+    """Splits that hold out each part of the data in turn: whole trajectories, or tenths if there are too few."""
+    n_trajectories = int((pairs.lengths > pairs.offset).sum())
+    edges = pairs.block_edges(min(n_trajectories, USUAL_BLOCKS) if n_trajectories >= N_FOLDS else 2 * N_FOLDS)
+    numbers = _blocks(pool, edges) % N_FOLDS
+    return [split for fold in range(N_FOLDS) if (split := _split(pool, numbers == fold)).is_usable]
+
+
+def _profiles(pool: PairSet, blocks: Array, n_blocks: int) -> Tensor:
+    """Each block's mean inputs, followed by their mean magnitudes."""
     profiles = torch.zeros(n_blocks, 2 * pool.inputs.n_features)
     per_block = int(np.clip(50_000 // pool.inputs.n_features, 50, 250))
     for block in range(n_blocks):
         sample = pool[slice(*np.searchsorted(blocks, [block, block + 1]))].thinned(per_block)
         for x, _ in chunks(sample):
             profiles[block] += torch.cat([x, x.abs()], dim=1).sum(0) / len(sample)
-    distances = torch.cdist(profiles, profiles, p=float("inf")).fill_diagonal_(float("inf"))
-    return distances.amin(dim=1).numpy()
+    return profiles
 
 
-def split_blocks(pool: PairSet, pairs: Pairs, fraction: float, rng: np.random.Generator) -> tuple[PairSet, PairSet]:
-    """Hold out whole trajectories or long blocks. No frame serves both training and validation.
+def split_blocks(
+    pool: PairSet, pairs: Pairs, fraction: float, rng: np.random.Generator, slow: Tensor | None = None
+) -> Split:
+    """Hold out whole trajectories or long blocks, so that the held-out part resembles the rest.
 
-    A block unlike any other stays in training: it may hold the only visit to a state.
+    Blocks are ranked by how far out they lie along the ``slow`` directions, or else by time, and one is drawn from
+    each stretch of ranks. A block unlike any other stays in training: it may hold the only visit to a state.
     """
     n_frames = pairs.frame_offsets[-1]
     usual = np.clip(n_frames // (SHORTEST_BLOCK_LAGS * pairs.offset), FEWEST_BLOCKS, USUAL_BLOCKS)
     long = n_frames // max(LONG_BLOCK_LAGS * pairs.offset, LONG_BLOCK_FRAMES)
     edges = pairs.block_edges(int(np.clip(long, usual, MOST_BLOCKS)))
-    n_blocks = len(edges) - 1
-    first, second = np.searchsorted(edges, [pool.starts, pool.starts + pool.offset], side="right") - 1
-    isolation = _isolation(pool, first, n_blocks)
+    n_blocks, blocks = len(edges) - 1, _blocks(pool, edges)
+    profiles = _profiles(pool, blocks[0], n_blocks)
+    isolation = torch.cdist(profiles, profiles, p=float("inf")).fill_diagonal_(float("inf")).amin(dim=1).numpy()
     limit = max(ISOLATED * np.median(isolation), np.quantile(isolation, 1 - ISOLATED_SHARE, method="lower"))
     ordinary = np.flatnonzero(isolation <= limit)
+    if slow is not None:
+        ordinary = ordinary[(profiles[ordinary, : len(slow)] @ slow).norm(dim=1).argsort().numpy()]
     is_held = np.zeros(n_blocks, dtype=bool)
-    # One block from each stretch of the data, so that the held-out part resembles the rest.
     for stretch in np.array_split(ordinary, np.clip(round(fraction * n_blocks), 1, len(ordinary))):
         is_held[rng.choice(stretch)] = True
-    return pool[~is_held[first] & ~is_held[second]], pool[is_held[first] & is_held[second]]
+    return _split(pool, is_held[blocks])
 
 
-def split_shuffled(pool: PairSet, fraction: float, rng: np.random.Generator) -> tuple[PairSet, PairSet]:
+def split_shuffled(pool: PairSet, fraction: float, rng: np.random.Generator) -> Split:
     """Hold out randomly chosen pairs, as the paper does."""
     is_held = rng.permutation(len(pool)) < round(fraction * len(pool))
-    return pool[~is_held], pool[is_held]
+    return Split(pool[~is_held], pool[is_held])

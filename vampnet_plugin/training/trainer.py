@@ -1,5 +1,6 @@
 """Turns a recipe and a split of the data into stages of the training loop."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -25,7 +26,7 @@ UNIFORM_MONITOR_PAIRS = 25_000
 IMITATION_FRAMES, IMITATION_STEPS = 16_384, 250
 
 
-@dataclass
+@dataclass(frozen=True)
 class Trainer:
     """What the stages of one run share."""
 
@@ -37,6 +38,7 @@ class Trainer:
     rng: np.random.Generator
     history: History
     progress: bool | None
+    ridge: float = 0.0  # on the memberships; see vamp_score
 
     def schedule(self, max_cuts: int, min_gain: float) -> Schedule:
         """The recipe's schedule; the arguments say when a run that stops by itself has converged."""
@@ -55,7 +57,8 @@ class Trainer:
                 warm_up=WARM_UP,
             )
         epoch = max(1, len(self.train) // recipe.batch_size)
-        return Schedule(recipe.learning_rate, recipe.epochs * epoch, epoch, recipe.patience, recipe.cut, None)
+        steps = min(recipe.epochs * epoch, recipe.step_limit or math.inf)
+        return Schedule(recipe.learning_rate, int(steps), epoch, recipe.patience, recipe.cut, None)
 
     def sampler(self, coordinates: nn.Module, dim: int | None = None) -> ImportanceSampler:
         """A sampler of the training pairs that matter to the slowest ``dim`` processes in ``coordinates``."""
@@ -72,15 +75,8 @@ class Trainer:
             watched = sampler.draw(MONITOR_PAIRS, self.rng)
         else:
             watched = self.train.thinned(UNIFORM_MONITOR_PAIRS)
-        return Monitor(
-            watched,
-            self.validation,
-            method,
-            dim,
-            self.dim or self.n_states - 1,
-            self.recipe.train_share,
-            self.recipe.cap_merit,
-        )
+        reported_dim = self.dim or self.n_states - 1
+        return Monitor(watched, self.validation, method, dim, reported_dim, self.recipe.train_share, self.ridge)
 
     def optimise(
         self,
@@ -135,7 +131,7 @@ class Trainer:
         def loss(lobes: Lobes, batch: PairSet, step: int) -> Tensor:
             current = "VAMP1" if step < recipe.vamp1_fraction * schedule.max_steps else method
             x, y = lobes(batch.frames())
-            value = -vamp_score(x, y, current, dim, batch.weights, crispness)
+            value = -vamp_score(x, y, current, dim, batch.weights, crispness, self.ridge)
             for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
                 squares = [layer.weight.square().sum() for layer in lobe.modules() if isinstance(layer, nn.Linear)]
                 value = value + recipe.l2_hidden * sum(squares[:-1]) + recipe.l2_output * sum(squares[-1:])

@@ -15,6 +15,7 @@ from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 ROTATIONS = 10
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
+UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
 
 
 def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
@@ -80,17 +81,38 @@ def _state_labels(coordinates: Array, weights: Array) -> Array:
     return np.asarray((directions @ rotation).argmax(axis=1))
 
 
+def _indicators(coordinates: Array, weights: Array, n_states: int) -> Array:
+    """One-hot states from mean-free, uncorrelated slow coordinates of unit variance."""
+    padded = np.column_stack([np.ones(len(coordinates)), coordinates])
+    padded = np.pad(padded, ((0, 0), (0, n_states - padded.shape[1])))
+    return np.asarray(np.eye(n_states)[_state_labels(padded, weights)])
+
+
 def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int, sharpness: float) -> nn.Linear:
     """A last layer for ``body`` whose logits are the states of the slowest processes among ``head``'s outputs."""
     x, y = pairs.apply(nn.Sequential(body, head))
     mean, covariance = joint_moments(x, y, pairs.weights)
     mean = mean[: x.shape[1]]
     left = singular_functions(covariance, n_states - 1, RIDGE).left
-    coordinates = np.column_stack([np.ones(len(x)), (x.numpy() - mean) @ left])
-    weights = pairs.weights / pairs.weights.sum()
-    indicators = np.eye(n_states)[_state_labels(coordinates, weights)]
-    # The coordinates are orthonormal, so this is the least-squares fit of the indicators.
-    fit = sharpness * (coordinates.T * weights) @ indicators
-    matrix, shift = (left @ fit[1:]).T, fit[0] - mean @ left @ fit[1:]
+    coordinates, weights = (x.numpy() - mean) @ left, pairs.weights / pairs.weights.sum()
+    targets = sharpness * _indicators(coordinates, weights, n_states)
+    # The coordinates are orthonormal, so this is the least-squares fit of the targets.
+    fit = left @ (coordinates.T * weights) @ targets
     weight, bias = head.weight.detach().cpu().numpy(), head.bias.detach().cpu().numpy()
-    return _linear(matrix @ weight, matrix @ bias + shift).to(pairs.inputs.device)
+    return _linear(fit.T @ weight, (bias - mean) @ fit + weights @ targets).to(pairs.inputs.device)
+
+
+def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: int, sharpness: float) -> nn.Linear:
+    """A last layer for ``body`` whose logits are the states cut from ``slow``, the linear coordinates of ``pairs``.
+
+    Nothing random enters the cut, so all seeds start from the same states.
+    """
+    weights = pairs.weights / pairs.weights.sum()
+    slow = slow - weights @ slow
+    variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
+    targets = sharpness * _indicators(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states)
+    units = pairs.inputs.apply(body, pairs.starts).double().numpy()
+    mean = weights @ units
+    weighted = (units - mean).T * weights
+    fit = np.linalg.solve(weighted @ (units - mean) + UNIT_RIDGE * np.eye(len(mean)), weighted @ targets)
+    return _linear(fit.T, weights @ targets - mean @ fit).to(pairs.inputs.device)

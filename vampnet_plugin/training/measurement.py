@@ -1,0 +1,136 @@
+"""What training needs to know about the data, measured once before any network exists."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.frames import chunk_rows, spans
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.training.batches import PairSet, joint_moments
+from vampnet_plugin.training.linear import Sums, slow_directions
+from vampnet_plugin.training.scores import score_of, singular_functions
+from vampnet_plugin.training.screening import MAX_COLUMNS, MAX_PRODUCTS, Screening, chunks, sample_of, screen, strongest
+from vampnet_plugin.training.splits import Split, folds
+
+WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
+SAMPLE_PAIRS = 50_000
+MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
+SLOW = 0.5  # a process with a lower correlation has so many events that a held-out tenth can judge it
+FULL_OPTIMISM, LEAST_SHARE = 1.25, 0.5  # a network overfits somewhat even where a linear model does not
+CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
+
+
+class Measurement(NamedTuple):
+    """The inputs of the network, and how far the data pins down a function of them.
+
+    Attributes
+    ----------
+    screening : which inputs have memory
+    uncertainty : per standardised input, the variance of noise that is as large as the sampling error
+    visit : the share of the data that one correlation time of a typical input takes up
+    optimism : the largest factor by which a linear model's timescale shrinks on unseen data
+    sample, columns, sums : the pairs and the inputs that linear statistics cover, and their sums
+    ridge : what linear models add to the variances of those inputs
+    """
+
+    screening: Screening
+    uncertainty: Tensor
+    visit: float
+    optimism: float
+    sample: PairSet
+    columns: Tensor
+    sums: Sums
+    ridge: Tensor
+
+    def linear_model(self, train: PairSet, n_directions: int) -> tuple[Tensor, Tensor]:
+        """From the pairs of ``train`` alone: the covariance of ``columns``, and slow directions over all inputs."""
+        unseen = self.sample[~np.isin(self.sample.starts, train.starts)]
+        instant, lagged = self.sums.without(Sums.over(unseen, self.columns)).covariances()
+        found = slow_directions(instant, lagged, self.ridge, n_directions)
+        return instant, torch.zeros(len(self.uncertainty), found.shape[1]).index_copy_(0, self.columns, found)
+
+
+def correlation_times(pool: PairSet, pairs: Pairs) -> Tensor:
+    """For each input, the frames per independent value: ``window * var(mean over a window)``, at least one lag."""
+    typical_length = np.average(pairs.lengths, weights=pairs.lengths)
+    n_lags = int(np.clip((typical_length - 1) // pairs.offset + 1, 1, WINDOW_LAGS))
+    windows = Pairs(pairs.lengths, (n_lags - 1) * pairs.offset)
+    count = min(len(windows), max(200, len(sample_of(pool, SAMPLE_PAIRS)) // n_lags))
+    starts = windows.starts(np.linspace(0, len(windows) - 1, count).astype(np.int64))
+    squares = torch.zeros(pool.inputs.n_features)
+    for rows in spans(count, max(1, chunk_rows(pool.inputs.n_features) // n_lags)):
+        frames = pool.inputs.take((starts[rows, None] + pairs.offset * np.arange(n_lags)).ravel()).cpu()
+        squares += frames.unflatten(0, (-1, n_lags)).mean(1).square().sum(0)
+    return pairs.offset * (n_lags * squares / count).clamp(min=1)
+
+
+def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tensor]:
+    """Noise variances if all features count alike, and if they count by their amplitudes.
+
+    The mean of input ``i`` over ``N`` pairs has the variance ``times[i] / N``. The sum of these over the inputs with
+    memory says how much a function of them all can fit by chance, and is the noise on an input of average relevance.
+    Relevance is the correlation time, or that times the feature's variance before it was standardised.
+    """
+    level = times[is_active].sum() * (pool.weights @ pool.weights) / pool.weights.sum() ** 2
+    scale = pool.inputs.scale
+    variances = torch.from_numpy((scale > 0) * (scale[scale > 0].min() / np.where(scale > 0, scale, 1)) ** 2)
+    variances = torch.cat([variances, variances.mean().expand(len(times) - len(variances))])  # for the products
+    return [
+        (level * relevance[is_active].mean() / relevance.clamp(min=1e-300)).clamp(max=MAX_NOISE).float()
+        for relevance in (times.double(), times * variances)
+    ]
+
+
+def _cross_validate(
+    splits: list[Split], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int
+) -> list[tuple[float, float]]:
+    """For each ridge, the linear model's mean held-out VAMP-2 score, and its optimism."""
+    scores = np.zeros(len(ridges))
+    # Per ridge and process, summed over folds: the trained correlation, and the held-out squares and products.
+    sums = np.zeros((len(ridges), 3, min(n_processes, len(columns))))
+    for _, held in splits:
+        rest = whole.without(Sums.over(held, columns))
+        instant, lagged = rest.covariances()
+        candidates = torch.cat([slow_directions(instant, lagged, ridge, n_processes) for ridge in ridges], dim=1)
+        ends = torch.cat([torch.stack([x @ candidates, y @ candidates]) for x, y in chunks(held, columns)], dim=1)
+        x, y = ends - rest.first / rest.n_pairs @ candidates
+        trained = (candidates * (lagged @ candidates)).sum(0)
+        terms = torch.stack([len(held) * trained, (x * x + y * y).sum(0) / 2, (x * y).sum(0)])
+        for index, own in enumerate(np.split(np.arange(candidates.shape[1]), len(ridges))):
+            covariance = joint_moments(x[:, own], y[:, own], held.weights)[1]
+            scores[index] += score_of(singular_functions(covariance).values, "VAMP2") / len(splits)
+            sums[index] += terms[:, own].numpy()
+    n_pairs = max(1, sum(len(split.held) for split in splits))
+    return [
+        (score, _optimism(trained / n_pairs, products / np.maximum(squares, 1e-30)))
+        for score, (trained, squares, products) in zip(scores, sums, strict=True)
+    ]
+
+
+def _optimism(trained: Array, held: Array) -> float:
+    """The largest ratio of held-out to trained decay rates, among the processes that are slow."""
+    rates = -np.log(np.clip([trained, held], 1e-6, 1 - 1e-6))
+    return float((rates[1] / rates[0])[trained > SLOW].max(initial=1.0))
+
+
+def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) -> Measurement:
+    """Measure ``pool``, a sample of ``pairs``. ``with_products`` appends useful products of features to its inputs."""
+    screening = screen(pool, MAX_PRODUCTS if with_products else 0)
+    if screening.products.n_products:
+        pool.inputs.append(screening.products)
+    times = correlation_times(pool, pairs)
+    candidates = _uncertainties(pool, times, ~screening.is_idle)
+    sample, columns = sample_of(pool, SAMPLE_PAIRS), strongest(screening.gains * times, MAX_COLUMNS)
+    # Even inputs without memory correlate by chance; the constant covers rounding in float32.
+    chance = (len(columns) / len(sample) + 1e-4) / screening.gains[columns] ** 2
+    ridges = [uncertainty[columns] + chance for uncertainty in candidates]
+    sums = Sums.over(sample, columns)
+    (alike, _), (by_amplitude, _) = outcomes = _cross_validate(folds(sample, pairs), sums, columns, ridges, n_processes)
+    best = int(by_amplitude > alike + CLEAR_GAIN)
+    optimism, visit = outcomes[best][1], float(times[~screening.is_idle].mean() / len(pairs))
+    # Correlated inputs can fit less by chance than their number suggests, and the optimism tells how much.
+    uncertainty = candidates[best] * float(np.clip((optimism - 1) / (FULL_OPTIMISM - 1), LEAST_SHARE, 1))
+    return Measurement(screening, uncertainty, visit, optimism, sample, columns, sums, ridges[best])
