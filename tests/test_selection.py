@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from deeptime.clustering import KMeans, RegularSpace
+from deeptime.decomposition import VAMP
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -73,3 +74,15 @@ def test_a_scan_waits_for_convergence():
     noisy = kt.simulate(kt.chain([[0, 0.001], [0.001, 0]]), 200_000, 1, rng)[0] + 0.22 * rng.normal(size=200_000)
     assert vp.scan(noisy, [1, 4], 2, n_runs=1).suggested_lagtime is None
     assert vp.scan(noisy, [1, 10, 150, 200], 2, n_runs=1).suggested_lagtime == 150
+
+
+def test_vampe_and_tica_are_deeptimes(chain):
+    data = [values + np.random.default_rng(0).normal(size=values.shape) for values in chain.trajectories]
+    result = vp.compare(data, 1, 3, tica=True, n_folds=2)
+    segments = make_folds(Pairs([15_000] * 4, 1), 2, np.random.default_rng(0))[0]
+    # Two components of two features span them both, whatever the ridge.
+    seen, unseen = (VAMP(1).fit_fetch([data[index][rows] for index, rows in part]) for part in segments)
+    assert result.scores["tica", 3][0] == pytest.approx(seen.score(2, test_model=unseen), abs=1e-6)
+    assert result.vampe_scores["tica", 3][0] == pytest.approx(seen.score("E", test_model=unseen), abs=1e-6)
+    assert "held-out VAMP-E" in repr(result)
+    assert "vampnet 3" in result.verdict(("tica", 3), "VAMPE")

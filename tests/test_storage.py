@@ -1,4 +1,6 @@
 import json
+import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -30,13 +32,29 @@ def test_a_loaded_model_is_whole(md_model, md_data, md_folder, tmp_path):
     for name in ("lagtime", "timestep_ps", "events", "warnings", "settings"):
         assert getattr(loaded, name) == getattr(md_model, name)
     np.testing.assert_equal(vars(loaded.history), vars(md_model.history))
+    np.testing.assert_equal(loaded.held_out._asdict(), md_model.held_out._asdict())
 
 
-def test_format_version_1_still_opens(ala2):
-    model, expected = (
-        vp.load_model(FIXTURES / "model-v1.safetensors"),
-        json.loads((FIXTURES / "model-v1.json").read_text()),
-    )
+def test_an_ensemble_folder_of_version_1_resumes(tmp_path):
+    folder, frames = tmp_path / "runs", np.load(FIXTURES / "ensemble-v1-data.npy")
+    shutil.copytree(FIXTURES / "ensemble-v1", folder)
+    estimator = vp.VAMPNet(2, 1, seed=0, hidden_layers=[4])
+    saved = vp.VAMPNetEnsemble(estimator, 2, folder=folder).fit_fetch(frames)
+    np.testing.assert_allclose(saved.timescales().runs[:, 0], [18.38294587, 29.36757054])
+    with pytest.warns(vp.VAMPNetWarning, match="2 runs .* earlier release"):
+        assert len(vp.VAMPNetEnsemble(estimator, 3, folder=folder).fit_fetch(frames).models) == 3
+
+
+@pytest.mark.parametrize("name", ["model-v1.safetensors", "model-v1.pickle", "model-v2.safetensors"])
+def test_released_formats_still_open(ala2, name, tmp_path):
+    path = FIXTURES / name
+    model = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else vp.load_model(path)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    model.save(tmp_path / "again")
+    for each in (model, vp.load_model(tmp_path / "again")):
+        np.testing.assert_allclose(each.held_out_timescales, expected.get("held_out_timescales", np.nan))
+        assert each.confirmed.tolist() == expected.get("confirmed", [False] * (model.n_states - 1))
+        assert "timescale 1" in repr(each)
     np.testing.assert_allclose(model.transform(ala2.trajectory[::25_000]), expected["memberships"], atol=1e-4)
     np.testing.assert_allclose(model.timescales(), expected["timescales"])
     assert list(model.provenance.feature_names) == expected["feature_names"]

@@ -67,7 +67,9 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         The objective. Reported scores are always VAMP-2.
     learning_rate, batch_size, validation_fraction : optional
     epochs : int, optional
-        Train this long, instead of until converged or ``max_steps``.
+        Train this long, instead of until converged.
+    max_steps : int, optional
+        The most steps of any stage of training, with or without ``epochs``.
     device : str or torch.device
     progress : bool, optional
         By default, bars appear in terminals and notebooks once a stage takes a while.

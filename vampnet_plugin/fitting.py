@@ -6,35 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
 
 from vampnet_plugin.arrays import Array, Rows
 from vampnet_plugin.data.checks import Standardisation
 from vampnet_plugin.data.frames import Frames, spans
-from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.bootstrap import FEWEST_BLOCKS, MIN_BLOCKS, block_weights
+from vampnet_plugin.kinetics.bootstrap import block_weights
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.held_out import HeldOut, judge_by_folds, judge_by_part, part_leaves_doubt
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, estimate, vamp_score
+from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate, vamp_score
 from vampnet_plugin.kinetics.moments import Moments
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training import judging
 from vampnet_plugin.training.batches import Inputs, PairSet, pair_set
 from vampnet_plugin.training.history import History
-from vampnet_plugin.training.measurement import measure
 from vampnet_plugin.training.network import Network, one_thread, seeded, serial_numpy
-from vampnet_plugin.training.recipes import Recipe, settled
+from vampnet_plugin.training.protocol import VALIDATION_PAIRS, Protocol, Task
 from vampnet_plugin.training.run import Run
-from vampnet_plugin.training.splits import MIN_PAIRS, folds, split_blocks, split_shuffled
-from vampnet_plugin.training.trainer import Trainer
+from vampnet_plugin.training.splits import MIN_PAIRS
 
-PLENTIFUL_OPTIMISM = 1.1  # data is scarce if even a linear model's timescales shrink by more on unseen data
 HELD_OUT_SAMPLES = 200
-POOL_PAIRS, VALIDATION_PAIRS = 400_000, 12_000
+POOL_PAIRS = 400_000
 ONE_THREAD_FEATURES = 128
 MIN_PAIRS_PER_STATE = 5
 KEPT_MEMBERSHIP_BYTES = 64 * 2**20  # plus a quarter of the input; beyond that they are computed again
@@ -53,14 +47,9 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Settings that have passed all checks. ``modules`` are the user's lobes, if any."""
+class Plan(Task):
+    """Settings that have passed all checks."""
 
-    n_states: int
-    dim: int | None
-    recipe: Recipe
-    modules: tuple[nn.Module, ...]
-    shared_lobes: bool
     reversible: bool
     device: torch.device
     seed: int
@@ -85,51 +74,33 @@ class _Analysis(NamedTuple):
     koopman: KoopmanModel
     events: Events
 
-    @property
-    def leaves_doubt(self) -> bool:
-        """Whether a held-out part, if there is one, fails to settle some process."""
-        held_out = self.kinetics.held_out
-        return held_out is None or part_leaves_doubt(self.koopman, held_out, self.events)
-
 
 class Fit:
-    """Call :meth:`train`, then :meth:`model`, which works even if training was interrupted.
-
-    The data is measured once, which settles the noise and whether data is scarce. If it is, the network trains on all
-    of it, and one more network per fold judges the result. If not, a held-out part does, unless it leaves doubt.
-    """
+    """Call :meth:`train`, then :meth:`model`, which works even if training was interrupted."""
 
     def __init__(self, plan: Plan, problem: Problem) -> None:
         self.plan, self.problem, self.history = plan, problem, History()
-        self._rng = np.random.default_rng(plan.seed)
         self._run: Run | None = None
         self._model: VAMPNetModel | None = None
         self._is_trained = False
 
     def train(self, cross_validate: bool = True) -> None:
         """Train the lobes and judge their processes; without ``cross_validate``, never by further networks."""
-        plan, problem, recipe, rng = self.plan, self.problem, self.plan.recipe, self._rng
+        plan, problem, rng = self.plan, self.problem, np.random.default_rng(self.plan.seed)
         with self._threads(), seeded(int(rng.integers(2**62)), plan.device):
             frames, pairs = Frames([*problem.data, *(problem.validation or [])]), problem.data.pairs(problem.lagtime)
             inputs = Inputs(frames, *problem.standardisation, plan.device)
             pool = pair_set(inputs, pairs, problem.weights, POOL_PAIRS, rng)
             check_enough_pairs(len(pool), plan.n_states, "The data with a positive weight")
-            self._measurement = measure(pool, pairs, plan.dim or plan.n_states - 1, recipe.is_conditioned)
-            may_fold = problem.validation is None and recipe.validation_fraction > 0 and recipe.split == "blocks"
-            is_scarce = self._measurement.optimism > PLENTIFUL_OPTIMISM
-            self._recipe = settled(recipe, frames.n_features, plan.n_states, is_scarce)
-            # Without noise, only validation keeps a network from memorising.
-            train, held = (pool, None) if is_scarce and may_fold and recipe.noise else self._split(pool, pairs)
-            self._run = self._new_run(train, held and held.affordable(VALIDATION_PAIRS), self.history)
-            self._run.train(plan.modules, plan.shared_lobes)
+            given = self._given_validation(inputs, rng)
+            protocol = Protocol.of(plan, pool, pairs, rng, plan.progress)
+            train, held = protocol.split(pool) if given is None else (pool, given)
+            self._run = run = protocol.run(train, held, self.history)
+            run.train()
             self._is_trained = True
-            analysis = self._analyse()
-            if held is not None and (may_fold or problem.validation is not None):
-                unseen = judging.moments_of(self._run, analysis.network.order, held, problem.lagtime)
-                analysis.kinetics.held_out = judge_by_part(analysis.koopman, unseen, analysis.events)
-            if cross_validate and may_fold and (is_scarce or analysis.leaves_doubt):
-                self._cross_validate(analysis, pool, pairs)
-            self._model = self._finish(analysis)
+            analysis = self._analyse(run)
+            may_fold = cross_validate and given is None and plan.recipe.validation_fraction > 0
+            self._model = self._finish(analysis, self._judge(analysis, protocol, run, held, may_fold))
 
     def _threads(self) -> AbstractContextManager[None]:
         """A small network's operations are too short to share between threads, which only slow it down."""
@@ -138,60 +109,49 @@ class Fit:
         )
         return one_thread() if is_small else nullcontext()
 
-    def _split(self, pool: PairSet, pairs: Pairs) -> tuple[PairSet, PairSet | None]:
-        problem, recipe, rng = self.problem, self._recipe, self._rng
-        if problem.validation is not None:
-            given = problem.validation.pairs(problem.lagtime)
-            held = pair_set(pool.inputs, given, problem.validation_weights, VALIDATION_PAIRS, rng)
-            check_enough_pairs(len(held), self.plan.n_states, "The validation data")
-            return pool, replace(held, starts=held.starts + sum(problem.data.lengths))
-        if not recipe.validation_fraction:
-            return pool, None
-        if recipe.split == "shuffled":
-            split = split_shuffled(pool, recipe.validation_fraction, rng)
-        else:
-            slow = self._measurement.linear_model(pool, self.plan.n_states - 1)[1]
-            split = split_blocks(pool, pairs, recipe.validation_fraction, rng, slow)
-        return split if split.is_usable else (pool, None)
+    def _given_validation(self, inputs: Inputs, rng: np.random.Generator) -> PairSet | None:
+        problem = self.problem
+        if problem.validation is None:
+            return None
+        pairs = problem.validation.pairs(problem.lagtime)
+        held = pair_set(inputs, pairs, problem.validation_weights, VALIDATION_PAIRS, rng)
+        check_enough_pairs(len(held), self.plan.n_states, "The validation data")
+        return replace(held, starts=held.starts + sum(problem.data.lengths))
 
-    def _new_run(self, train: PairSet, validation: PairSet | None, history: History) -> Run:
-        plan = self.plan
-        trainer = Trainer(self._recipe, plan.n_states, plan.dim, train, validation, self._rng, history, plan.progress)
-        return Run(trainer, self._measurement)
-
-    def _cross_validate(self, analysis: _Analysis, pool: PairSet, pairs: Pairs) -> None:
-        assert self._run is not None
-        plan, splits, unseen = self.plan, folds(pool, pairs), []
-        if len(splits) < 2:
-            return
-        edges = pairs.block_edges(min(MIN_BLOCKS, max(FEWEST_BLOCKS, len(pairs) // (2 * pairs.offset))))
-        with progress_bar("folds", len(splits), " networks", plan.progress) as bar:
-            for split in splits:
-                run = self._new_run(split.train, None, History())
-                run.train(plan.modules, plan.shared_lobes)
-                order, lagtime = analysis.network.order, self.problem.lagtime
-                unseen.append(judging.out_of_fold_moments(self._run, order, run, split, edges, lagtime))
-                bar.update()
-        weights = block_weights(sum(len(fold.second) for fold in unseen), HELD_OUT_SAMPLES, plan.seed)
-        analysis.kinetics.held_out = judge_by_folds(analysis.koopman, unseen, weights)
-        scores = [vamp_score(fold.combine(), fold.combine(), 2, plan.dim) for fold in unseen]
-        self.history.cross_validated_score = float(np.mean(scores))
+    def _judge(
+        self, analysis: _Analysis, protocol: Protocol, run: Run, held: PairSet | None, may_fold: bool
+    ) -> HeldOut | None:
+        """By the held-out part if that settles every process, or else by all folds in turn."""
+        plan, problem, koopman, order = self.plan, self.problem, analysis.koopman, analysis.network.order
+        verdict, has_doubt = None, True
+        if held is not None:
+            verdict = judge_by_part(koopman, judging.moments_of(run, order, held, problem.lagtime), analysis.events)
+            has_doubt = part_leaves_doubt(koopman, verdict, analysis.events)
+        if may_fold and (has_doubt or protocol.measurement.is_scarce):
+            unseen = judging.cross_validated_moments(protocol, run, order, problem.lagtime)
+            if len(unseen) > 1:
+                scores = [vamp_score(fold.combine(), fold.combine(), 2, plan.dim) for fold in unseen]
+                self.history.cross_validated_score = float(np.mean(scores))
+                weights = block_weights(sum(len(fold.second) for fold in unseen), HELD_OUT_SAMPLES, plan.seed)
+                return judge_by_folds(koopman, unseen, weights)
+        # Shuffled pairs neighbour those in training: they can raise doubt, but confirm nothing.
+        is_shuffled = problem.validation is None and (problem.data.paired or plan.recipe.split == "shuffled")
+        return None if is_shuffled else verdict
 
     def model(self) -> VAMPNetModel | None:
         """The model of the best weights so far, if there are any."""
         if self._model is None and self._run is not None and self._run.lobes is not None:
             with self._threads(), serial_numpy():
-                self._model = self._finish(self._analyse(), is_interrupted=True)
+                self._model = self._finish(self._analyse(self._run), None, is_interrupted=True)
         return self._model
 
-    def _analyse(self) -> _Analysis:
+    def _analyse(self, run: Run) -> _Analysis:
         """The kinetics of the training data, with the states ordered by falling population."""
-        assert self._run is not None
-        assert self._run.lobes is not None
+        assert run.lobes is not None
         n_features = self.problem.data.n_features
         standardisation = (np.zeros(n_features), np.ones(n_features)) if self.plan.modules else None
         mean, scale = standardisation or self.problem.standardisation
-        network = Network(self._run.lobes.eval(), mean, scale, np.arange(self.plan.n_states))
+        network = Network(run.lobes.eval(), mean, scale, np.arange(self.plan.n_states))
         kinetics = self._kinetics(network)
         moments = kinetics.moments(self.problem.lagtime).combine()
         order = np.argsort(-estimate(moments, self.plan.reversible).stationary_distribution, kind="stable")
@@ -212,14 +172,11 @@ class Fit:
         rows: Rows = lazy.compute() if is_small else lazy
         return Kinetics(rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights)
 
-    def _finish(self, analysis: _Analysis, is_interrupted: bool = False) -> VAMPNetModel:
+    def _finish(self, analysis: _Analysis, held_out: HeldOut | None, is_interrupted: bool = False) -> VAMPNetModel:
         plan, problem, (network, kinetics, sampled, koopman, events) = self.plan, self.problem, analysis
-        held_out = kinetics.held_out or HeldOut.unknown(plan.n_states - 1)
-        if held_out.n_networks:
-            refuted = held_out.is_refuted & (np.abs(koopman.eigenvalues[1:]) > RESOLVED)
-            with np.errstate(divide="ignore"):
-                both = np.exp(-problem.lagtime / np.column_stack([koopman.timescales(), held_out.timescales]))
-            self.history.overfitted = both[refuted].tolist()
+        kinetics.held_out = held_out
+        if held_out is not None:
+            self.history.overfitted = held_out.contradictions(koopman)
         warnings = self._training_findings(is_interrupted) + kinetics.findings(koopman, events)
         settings = plan.settings | {"seed": plan.seed, "weighted": problem.weights is not None}
         moments, sampled = (replace(each, third=None) for each in (koopman.plain.moments, sampled))

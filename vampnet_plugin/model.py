@@ -324,7 +324,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         for index, (time, unseen) in enumerate(
             zip(self.timescales(), self.held_out.describe(self.timestep_ps), strict=True)
         ):
-            estimate = ("at least " if self.lower_bounds[index] else "") + format_time(time, self.timestep_ps)
+            estimate = format_time(time, self.timestep_ps) + (", a lower bound" if self.lower_bounds[index] else "")
             rows.append([f"timescale {index + 1}", estimate, f"{self.events.counts[index]:,} events", unseen])
         rows += [[f"state {index}", f"{share:.1%}", "", ""] for index, share in enumerate(self.stationary_distribution)]
         title = f"VAMPnet: {self.n_states} states, {self.n_features} feature(s), lag {lag}"

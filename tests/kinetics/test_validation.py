@@ -6,6 +6,7 @@ from deeptime.markov.msm import BayesianMSM, MarkovStateModel
 from deeptime.util.validation import ChapmanKolmogorovTest, ImpliedTimescales
 
 import vampnet_plugin as vp
+from benchmarks import coverage
 from benchmarks import known_truth as kt
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
@@ -94,3 +95,28 @@ def test_a_reversible_msm_of_a_driven_cycle_warns():
     with pytest.warns(vp.VAMPNetWarning, match="reversible=False"):
         kinetics.to_msm()
     np.testing.assert_allclose(kinetics.to_msm(reversible=False).transition_matrix, matrix, atol=0.02)
+
+
+def test_a_fast_process_does_not_excuse_a_failing_slow_one():
+    rng = np.random.default_rng(0)
+    slow, fast = (kt.simulate(kt.chain([[0, rate], [rate, 0]]), 400_000, 1, rng)[0] for rate in (0.0007, 0.2))
+    seen = slow ^ (rng.random(len(slow)) < 0.0007)  # rare misassignments halve the timescale
+    for states in (seen, 2 * seen + fast):
+        memberships = np.eye(states.max() + 1)[states]
+        test = Kinetics(memberships, Trajectories([memberships]), 1).ck_test()
+        assert test.passed is False
+        assert "process 1" in test.verdict
+    assert test.excess.max() < 1  # the entries alone would pass
+    memberships = np.eye(4)[2 * slow + fast]
+    assert Kinetics(memberships, Trajectories([memberships]), 1).ck_test().passed
+
+
+def test_default_multiples_follow_the_lag_of_the_test(chain):
+    pieces = list(np.eye(3)[np.reshape(chain.hidden, (-1, 100))])
+    kinetics = Kinetics(np.concatenate(pieces), Trajectories(pieces), 1)
+    assert kinetics.ck_test(lagtime=30, n_samples=0).lagtimes.tolist() == [0, 30, 60]
+
+
+def test_intervals_cover_the_truth_when_few_trajectories_carry_the_weight():
+    hits = [coverage.weighted_run("3 of 50 trajectories weigh 100 times more", seed)[0] for seed in range(40)]
+    assert sum(hits) >= 35

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.training.batches import ImportanceSampler, Inputs, pair_set
-from vampnet_plugin.training.splits import split_blocks
+from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, pair_set
+from vampnet_plugin.training.splits import folds, split_blocks
 
 lengths = st.lists(st.integers(0, 40), min_size=1, max_size=12).filter(lambda values: max(values) > 6)
 
@@ -61,3 +61,29 @@ def test_importance_sampling_is_unbiased_and_mixes_trajectories():
     means = [np.average(values[batch.starts], weights=batch.weights) for batch in batches]
     assert np.mean(means) == pytest.approx(np.average(values[pool.starts], weights=pool.weights), rel=0.005)
     assert all(len(set(batch.starts // 101)) == 50 for batch in batches)
+
+
+@pytest.mark.parametrize("lengths", [[20_000], [200] * 50, [9000, 100, 4000, 2]])
+def test_folds_hold_out_everything_once_and_train_on_none_of_it(lengths):
+    pool, pairs = pool_of([np.random.default_rng(0).random((n, 1)) for n in lengths], 3)
+    splits = folds(pool, pairs, torch.ones(1, 1))
+    for train, held in splits:
+        assert not {*train.starts, *(train.starts + 3)} & {*held.starts, *(held.starts + 3)}
+    judged = np.concatenate([held.starts for _, held in splits])
+    assert len(set(judged)) == len(judged) > 0.99 * len(pool)
+
+
+def test_folds_keep_trajectories_whole_and_spread_a_rare_state():
+    arrays = [np.full((100, 1), 5.0 * (index % 5 == 4 and index < 25)) for index in range(50)]
+    for _, held in folds(*pool_of(arrays, 1), torch.ones(1, 1)):
+        assert len(held) == 10 * 99
+        assert np.concatenate(arrays)[held.starts].sum() == 5 * 99
+
+
+def test_noise_has_the_given_variances_and_spares_the_data():
+    inputs = Inputs(Frames([np.zeros((20_000, 2))]), np.zeros(2), np.ones(2), torch.device("cpu"))
+    noisy, rows = NoisyInputs(inputs, torch.tensor([0.25, 9.0]), np.random.default_rng(0)), np.arange(20_000)
+    np.testing.assert_allclose(np.cov(noisy.take(rows).T), np.diag([0.25, 9]), rtol=0.1, atol=0.1)
+    assert not torch.equal(noisy.take(rows), noisy.take(rows))
+    assert torch.equal(noisy.apply(torch.clone, rows), noisy.apply(torch.clone, rows))
+    assert not inputs.take(rows).any()

@@ -40,3 +40,15 @@ def test_schedule(monkeypatch):
     np.testing.assert_allclose(rates, expected)
     assert model.history.validation_score == max(scores)
     assert model.timescales()[0] == pytest.approx(34.7, rel=0.15)
+
+
+def test_max_steps_ends_the_epochs_early():
+    with pytest.warns(vp.VAMPNetWarning, match="not converged after 7 steps"):
+        model = vp.VAMPNet.paper(2, 1, max_steps=7, seed=0).fit_fetch(vp.datasets.double_well(20_001))
+    assert model.history.steps[-1] == 7
+
+
+def test_shuffled_pairs_confirm_nothing(chain):
+    model = vp.VAMPNet.paper(3, 1, epochs=5, seed=0, hidden_layers=[16]).fit_fetch(chain.trajectories)
+    assert np.isnan(model.held_out_timescales).all()
+    assert not model.confirmed.any()

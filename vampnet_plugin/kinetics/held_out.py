@@ -43,6 +43,13 @@ class HeldOut(NamedTuple):
         """For each process, whether it was judged and not confirmed."""
         return np.asarray(~self.confirmed & (self.n_networks > 0))
 
+    def contradictions(self, model: KoopmanModel) -> list[list[float]]:
+        """The trained and the held-out correlation of each refuted process that outlasts the lag."""
+        trained = np.abs(model.eigenvalues[1:])
+        with np.errstate(divide="ignore"):
+            both = np.column_stack([trained, np.exp(-model.lagtime / self.timescales)])
+        return both[self.is_refuted & (trained > RESOLVED)].tolist()  # type: ignore[no-any-return]
+
     def describe(self, timestep_ps: float | None) -> list[str]:
         """Each process's timescale and verdict in a few words."""
         return [

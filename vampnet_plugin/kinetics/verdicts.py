@@ -73,7 +73,8 @@ class Evidence:
             return (
                 f"is only a lower bound, since the data drifts one way ({counts}); the populations on its two sides "
                 "are not those of equilibrium",
-                f"Quote the bound alone, and simulate more from {where if entries >= exits else 'the other states'}.",
+                "Quote only the lower end of its interval, and simulate more from "
+                f"{where if entries >= exits else 'the other states'}.",
             )
         if self.events.counts[process] < FEW_EVENTS:
             return (

@@ -6,9 +6,12 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.kinetics.bootstrap import FEWEST_BLOCKS, MIN_BLOCKS
 from vampnet_plugin.kinetics.koopman import EPSILON
 from vampnet_plugin.kinetics.moments import Moments, block_moments
+from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training.batches import PairSet
+from vampnet_plugin.training.protocol import Protocol
 from vampnet_plugin.training.run import Run
 from vampnet_plugin.training.splits import Split
 
@@ -31,7 +34,7 @@ def moments_of(run: Run, order: Indices, held: PairSet, lagtime: int) -> Moments
     return _moments(_ends(run, held)[..., order], held.weights, lagtime).combine()
 
 
-def out_of_fold_moments(final: Run, order: Indices, run: Run, split: Split, edges: Indices, lagtime: int) -> Moments:
+def _out_of_fold_moments(final: Run, order: Indices, run: Run, split: Split, edges: Indices, lagtime: int) -> Moments:
     """Of the states of ``final`` as ``run`` sees them on its held-out fold, per block between the frames ``edges``.
 
     Each run has its own states. Least squares on the run's training pairs gives the combinations of them that
@@ -44,3 +47,16 @@ def out_of_fold_moments(final: Run, order: Indices, run: Run, split: Split, edge
     translation += (1 - translation.sum(axis=1, keepdims=True)) / len(order)  # rows of empty states
     bounds = np.unique(np.searchsorted(held.starts, edges))
     return _moments(_ends(run, held) @ translation, held.weights, lagtime, bounds)
+
+
+def cross_validated_moments(protocol: Protocol, final: Run, order: Indices, lagtime: int) -> list[Moments]:
+    """Train a network without each fold, and give that fold's blocks in terms of the states of ``final``."""
+    splits, pairs, unseen = protocol.folds(), protocol.pairs, []
+    edges = pairs.block_edges(int(np.clip(len(pairs) // (2 * pairs.offset), FEWEST_BLOCKS, MIN_BLOCKS)))
+    with progress_bar("folds", len(splits), " networks", protocol.progress) as bar:
+        for split in splits:
+            run = protocol.run(*protocol.split(split.train))
+            run.train()
+            unseen.append(_out_of_fold_moments(final, order, run, split, edges, lagtime))
+            bar.update()
+    return unseen

@@ -16,7 +16,7 @@ from vampnet_plugin.training.validation import Check
 
 Loss = Callable[[Lobes, PairSet, int], Tensor]  # of the lobes, a batch and the step number
 COLLAPSE = 0.5  # losing this share of the best merit counts as divergence
-SLACK = 0.01  # the best of several noisy merits is a little too high, so cooled weights may fall this far short
+SLACK = 0.05  # the best of several noisy merits is a little too high, so cooled weights may fall this far short
 
 
 @dataclass(frozen=True)

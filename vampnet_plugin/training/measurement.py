@@ -19,7 +19,8 @@ WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag
 SAMPLE_PAIRS = 50_000
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 SLOW = 0.5  # a process with a lower correlation has so many events that a held-out tenth can judge it
-FULL_OPTIMISM, LEAST_SHARE = 1.25, 0.5  # a network overfits somewhat even where a linear model does not
+PLENTIFUL_OPTIMISM = 1.1
+EXCESS_LIMITS = (0.5, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
 
 
@@ -44,6 +45,11 @@ class Measurement(NamedTuple):
     columns: Tensor
     sums: Sums
     ridge: Tensor
+
+    @property
+    def is_scarce(self) -> bool:
+        """Whether even a linear model overfits."""
+        return self.optimism > PLENTIFUL_OPTIMISM
 
     def linear_model(self, train: PairSet, n_directions: int) -> tuple[Tensor, Tensor]:
         """From the pairs of ``train`` alone: the covariance of ``columns``, and slow directions over all inputs."""
@@ -131,6 +137,6 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     (alike, _), (by_amplitude, _) = outcomes = _cross_validate(folds(sample, pairs), sums, columns, ridges, n_processes)
     best = int(by_amplitude > alike + CLEAR_GAIN)
     optimism, visit = outcomes[best][1], float(times[~screening.is_idle].mean() / len(pairs))
-    # Correlated inputs can fit less by chance than their number suggests, and the optimism tells how much.
-    uncertainty = candidates[best] * float(np.clip((optimism - 1) / (FULL_OPTIMISM - 1), LEAST_SHARE, 1))
+    # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
+    uncertainty = candidates[best] * float(np.clip(optimism - 1, *EXCESS_LIMITS))
     return Measurement(screening, uncertainty, visit, optimism, sample, columns, sums, ridges[best])

@@ -75,7 +75,7 @@ class Recipe:
     patience: int = 2
     cut: float = 0.3
     noise: float = 2.0
-    state_ridge: float = 2.0
+    state_ridge: float = 3.0
     cool_down: int = 150
     step_limit: int | None = None
 
@@ -127,6 +127,11 @@ def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> 
     limits = [size for width, size in BATCH_LIMITS if n_features >= width and recipe.conditioning]
     batch_size, explore_steps = min([recipe.batch_size, *limits]), 0 if is_scarce else recipe.explore_steps
     return replace(recipe, hidden_layers=hidden, batch_size=batch_size, explore_steps=explore_steps)
+
+
+def steadied(recipe: Recipe) -> Recipe:
+    """For the reported network on scarce data, where the noise of small batches would make seeds disagree."""
+    return replace(recipe, batch_size=2 * recipe.batch_size) if recipe.batch_size == DEFAULT.batch_size else recipe
 
 
 DEFAULT = Recipe()

@@ -28,7 +28,8 @@ class Run:
     They take standardised features or, if they are the user's, raw ones.
     """
 
-    def __init__(self, trainer: Trainer, measurement: Measurement) -> None:
+    def __init__(self, trainer: Trainer, measurement: Measurement, modules: Sequence[nn.Module], shared: bool) -> None:
+        self._modules, self._shared = modules, shared
         self._clean, self._measurement, self._inputs = trainer, measurement, trainer.train.inputs
         self._noise = trainer.recipe.noise * measurement.uncertainty
         self.lobes: Lobes | None = None
@@ -40,12 +41,12 @@ class Run:
         validation = trainer.validation and replace(trainer.validation, inputs=inputs)
         return replace(trainer, train=replace(trainer.train, inputs=noisy), validation=validation)
 
-    def train(self, modules: Sequence[nn.Module], shared: bool) -> None:
-        """Train copies of the user's ``modules``, or without any the recipe's own network."""
-        if modules:
-            self._train_users(modules)
+    def train(self) -> None:
+        """Train copies of the user's modules, or without any the recipe's own network."""
+        if self._modules:
+            self._train_users()
         else:
-            self._train_own(shared)
+            self._train_own()
 
     def memberships(self, pairs: PairSet) -> tuple[Tensor, Tensor]:
         """The trained first lobe's outputs at both ends of ``pairs``, without noise."""
@@ -54,13 +55,13 @@ class Run:
         # Our own lobe starts by computing the products, which the inputs already hold.
         return replace(pairs, inputs=self._inputs).apply(lobe[1:] if isinstance(lobe, nn.Sequential) else lobe)
 
-    def _train_own(self, shared: bool) -> None:
+    def _train_own(self) -> None:
         inputs = self._clean.train.inputs
         trainer, lobe = self._trainer(inputs, self._noise), self._new_lobe()
         self.lobes = lobes = Lobes(lobe)
         try:
             sampler = self._start_warm(trainer, lobe) if trainer.recipe.warm_start else None
-            if not shared:
+            if not self._shared:
                 lobes.second = copy.deepcopy(lobe) if trainer.recipe.warm_start else self._new_lobe()
             self._refine(trainer, lobes, sampler)
         finally:
@@ -70,13 +71,13 @@ class Run:
                 ]
                 setattr(lobes, name, nn.Sequential(copy.deepcopy(inputs.products), *layers))
 
-    def _train_users(self, modules: Sequence[nn.Module]) -> None:
+    def _train_users(self) -> None:
         """Their warm start imitates a network of our own."""
         train, recipe = self._clean.train, self._clean.recipe
         inputs, n_features = train.inputs, train.inputs.frames.n_features
         self._inputs = raw = Inputs(inputs.frames, np.zeros(n_features), np.ones(n_features), inputs.device)
         sample = raw.take(train.thinned(64).starts)
-        lobes = Lobes(*(UserLobe.fitting(module, sample, self._clean.n_states) for module in modules))
+        lobes = Lobes(*(UserLobe.fitting(module, sample, self._clean.n_states) for module in self._modules))
         lesson: tuple[PairSet, Tensor] | None = None
         if recipe.warm_start:
             teacher = self._new_lobe()

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from vampnet_plugin.arrays import Array
@@ -41,12 +42,27 @@ def _split(pool: PairSet, is_held: Array) -> Split:
     return Split(pool[~is_held[0] & ~is_held[1]], pool[is_held[0] & is_held[1]])
 
 
-def folds(pool: PairSet, pairs: Pairs) -> list[Split]:
-    """Splits that hold out each part of the data in turn: whole trajectories, or tenths if there are too few."""
+def folds(pool: PairSet, pairs: Pairs, slow: Tensor | None = None) -> list[Split]:
+    """Splits that hold out each part of the data in turn: whole trajectories, or tenths if there are too few.
+
+    Parts that lie alike along the ``slow`` directions go to different folds, so that each network meets each state.
+    """
     n_trajectories = int((pairs.lengths > pairs.offset).sum())
     edges = pairs.block_edges(min(n_trajectories, USUAL_BLOCKS) if n_trajectories >= N_FOLDS else 2 * N_FOLDS)
-    numbers = _blocks(pool, edges) % N_FOLDS
-    return [split for fold in range(N_FOLDS) if (split := _split(pool, numbers == fold)).is_usable]
+    blocks, numbers = _blocks(pool, edges), np.arange(len(edges) - 1) % N_FOLDS
+    if slow is not None:
+        numbers = _dealt((_profiles(pool, blocks[0], len(numbers))[:, : len(slow)] @ slow).numpy())
+    return [split for fold in range(N_FOLDS) if (split := _split(pool, numbers[blocks] == fold)).is_usable]
+
+
+def _dealt(places: Array) -> Array:
+    """A fold for each block. In rounds of one block per fold, outermost first, each joins those least like it."""
+    likeness, numbers = np.maximum(places @ places.T, 0) ** 2, np.full(len(places), -1)
+    ranked = np.argsort(-likeness.diagonal(), kind="stable")
+    for first in range(0, len(ranked), N_FOLDS):
+        hand = ranked[first : first + N_FOLDS]
+        numbers[hand] = linear_sum_assignment(likeness[hand] @ (numbers[:, None] == np.arange(N_FOLDS)))[1]
+    return numbers
 
 
 def _profiles(pool: PairSet, blocks: Array, n_blocks: int) -> Tensor:
@@ -76,11 +92,13 @@ def split_blocks(
     profiles = _profiles(pool, blocks[0], n_blocks)
     isolation = torch.cdist(profiles, profiles, p=float("inf")).fill_diagonal_(float("inf")).amin(dim=1).numpy()
     limit = max(ISOLATED * np.median(isolation), np.quantile(isolation, 1 - ISOLATED_SHARE, method="lower"))
-    ordinary = np.flatnonzero(isolation <= limit)
+    ordinary = np.intersect1d(np.flatnonzero(isolation <= limit), blocks[0])
+    if not len(ordinary):
+        return Split(pool, pool[:0])
     if slow is not None:
         ordinary = ordinary[(profiles[ordinary, : len(slow)] @ slow).norm(dim=1).argsort().numpy()]
     is_held = np.zeros(n_blocks, dtype=bool)
-    for stretch in np.array_split(ordinary, np.clip(round(fraction * n_blocks), 1, len(ordinary))):
+    for stretch in np.array_split(ordinary, np.clip(round(fraction * len(np.unique(blocks[0]))), 1, len(ordinary))):
         is_held[rng.choice(stretch)] = True
     return _split(pool, is_held[blocks])
 

@@ -12,7 +12,7 @@ from vampnet_plugin.data.frames import spans
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
-ROTATIONS = 10
+ROTATIONS, CUT_STARTS = 10, 12
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
 UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
@@ -66,26 +66,27 @@ def _linear(weight: Array, bias: Array) -> nn.Linear:
     return layer
 
 
-def _state_labels(coordinates: Array, weights: Array) -> Array:
-    """Label frames by rotating ``(1, coordinates)`` onto the axes, as in Yu and Shi's spectral clustering.
+def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int = 1) -> Array:
+    """One-hot states from mean-free, uncorrelated slow coordinates of unit variance.
 
-    Distinct metastable states point in orthogonal directions, however rare they are. Unlike PCCA+ this
-    needs neither detailed balance nor connected counts.
+    ``(1, coordinates)`` is rotated onto the axes, as in Yu and Shi's spectral clustering (ICCV 2003): distinct
+    metastable states point in orthogonal directions, however rare they are. Unlike PCCA+ this needs neither detailed
+    balance nor connected counts. Of several starts, the one wins whose states explain the coordinates best.
     """
-    n_states = coordinates.shape[1]
-    directions = coordinates / np.linalg.norm(coordinates, axis=1, keepdims=True)
-    rotation = polar(directions[qr(directions.T, mode="r", pivoting=True)[1][:n_states]].T)[0]
-    for _ in range(ROTATIONS):
-        members = np.eye(n_states)[(directions @ rotation).argmax(axis=1)] * weights[:, None]
-        rotation = polar(coordinates.T @ members / np.sqrt(members.sum(axis=0) + 1e-12))[0]
-    return np.asarray((directions @ rotation).argmax(axis=1))
-
-
-def _indicators(coordinates: Array, weights: Array, n_states: int) -> Array:
-    """One-hot states from mean-free, uncorrelated slow coordinates of unit variance."""
-    padded = np.column_stack([np.ones(len(coordinates)), coordinates])
-    padded = np.pad(padded, ((0, 0), (0, n_states - padded.shape[1])))
-    return np.asarray(np.eye(n_states)[_state_labels(padded, weights)])
+    padded = np.pad(coordinates, ((0, 0), (1, n_states - 1 - coordinates.shape[1])))
+    padded[:, 0] = 1
+    directions = padded / np.linalg.norm(padded, axis=1, keepdims=True)
+    outcomes = []
+    for first in np.linspace(0, len(padded) - 1, n_starts).astype(int):
+        nudged = directions.T * np.where(np.arange(len(padded)) == first, 2, 1)  # makes it the first pivot
+        rotation = polar(directions[qr(nudged, mode="r", pivoting=True)[1][:n_states]].T)[0]
+        for _ in range(ROTATIONS):
+            members = np.eye(n_states)[(directions @ rotation).argmax(axis=1)] * weights[:, None]
+            means = padded.T @ members / np.sqrt(members.sum(axis=0) + 1e-12)
+            rotation = polar(means)[0]
+        outcomes.append((np.square(means).sum(), rotation))
+    rotation = max(outcomes, key=lambda outcome: outcome[0])[1]
+    return np.asarray(np.eye(n_states)[(directions @ rotation).argmax(axis=1)])
 
 
 def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int, sharpness: float) -> nn.Linear:
@@ -110,7 +111,8 @@ def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: i
     weights = pairs.weights / pairs.weights.sum()
     slow = slow - weights @ slow
     variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
-    targets = sharpness * _indicators(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states)
+    whitened = slow @ (axes / np.sqrt(np.abs(variances) + RIDGE))
+    targets = sharpness * _indicators(whitened, weights, n_states, CUT_STARTS)
     units = pairs.inputs.apply(body, pairs.starts).double().numpy()
     mean = weights @ units
     weighted = (units - mean).T * weights

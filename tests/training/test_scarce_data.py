@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import vampnet_plugin as vp
+from benchmarks import known_truth as kt
+from benchmarks import proteins
+from vampnet_plugin.cli import main
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.training.batches import Inputs, pair_set
+from vampnet_plugin.training.measurement import correlation_times
+
+
+def test_correlation_times_are_those_of_the_process():
+    memories, arrays = np.array([0.0, 0.5, 0.9]), np.random.default_rng(0).normal(size=(200, 300, 3))
+    for frame in range(1, 300):
+        arrays[:, frame] = memories * arrays[:, frame - 1] + np.sqrt(1 - memories**2) * arrays[:, frame]
+    pairs, inputs = Pairs([300] * 200, 1), Inputs(Frames(list(arrays)), np.zeros(3), np.ones(3), torch.device("cpu"))
+    found = correlation_times(pair_set(inputs, pairs, None, 10**6, np.random.default_rng(0)), pairs)
+    distances = np.abs(np.arange(20)[:, None] - np.arange(20))
+    np.testing.assert_allclose(found, [(memory**distances).sum() / 20 for memory in memories], rtol=0.1)
+
+
+def test_plentiful_data_is_confirmed_by_one_network(chain, chain_model):
+    assert chain_model.confirmed.all()
+    assert chain_model.held_out.n_networks == 1
+    np.testing.assert_allclose(chain_model.held_out_timescales, chain.timescales, rtol=0.3)
+    result = chain_model.bootstrap(chain.trajectories)
+    np.testing.assert_allclose(
+        result.interval(), np.quantile(result.timescales()[1], [0.025, 0.975], axis=0), rtol=0.02
+    )
+
+
+def test_memorised_timescales_are_not_reported_as_found(tmp_path, capsys):
+    np.savez(tmp_path / "data.npz", *kt.lingering(0, n_features=100))
+    assert main(["fit", str(tmp_path / "data.npz"), "--states", "3", "--lag", "5", "--out", str(tmp_path)]) == 0
+    summary, output = json.loads((tmp_path / "summary.json").read_text()), capsys.readouterr()
+    assert summary["confirmed"] == [False, False]
+    assert all(10 < time < 40 for time in summary["held_out_timescales_frames"])
+    assert all(low < 30 < high for low, high in summary["timescales_frames_95"])
+    assert output.out.count("not confirmed") == 2
+    assert [warning[:11] for warning in summary["warnings"]] == ["Timescale 1", "Timescale 2"]
+
+
+def test_a_real_process_among_memorisable_features_is_confirmed():
+    data = kt.lingering(0, slow=200, n_features=100)
+    model = vp.VAMPNet(3, 5, seed=0).fit_fetch(data)
+    low, high = model.bootstrap(data).interval()
+    assert model.confirmed.tolist() == [True, False]
+    assert 60 < low[0] < 200 < high[0]
+    assert low[1] < 30 < high[1]
+
+
+def test_the_units_of_a_feature_cannot_hide_it():
+    data = [values * np.logspace(-3, 3, 60) for values in kt.lingering(0, slow=200, n_features=60)]
+    model = vp.VAMPNet(2, 5, seed=0).fit_fetch(data)
+    assert model.held_out_timescales[0] == pytest.approx(200, rel=0.5)
+
+
+@pytest.mark.usefixtures("shared")
+def test_trypsin_binds_whatever_the_seed():
+    data = proteins.load("trypsin", "ligand_contacts")
+    models = [vp.VAMPNet(5, 5, seed=0).fit_fetch(data), proteins.network(data, 5, 1)]
+    states = [np.concatenate(model.dtrajs(data)) for model in models]
+    for frames in proteins.bound_and_unbound():
+        assert max(proteins.jaccard(states[0] == state, frames) for state in range(5)) > 0.7
+    assert proteins.overlap(*states, 5) > 0.85
+    assert models[0].timescales()[0] == pytest.approx(models[1].timescales()[0], rel=0.3)
+    assert len(models[0].warnings) <= 4
+    populations = np.array(models[0].bootstrap(data).evaluate_samples("stationary_distribution"))
+    assert 0 <= populations.min() < populations.max() <= 1
+
+
+@pytest.mark.usefixtures("shared")
+def test_the_pentapeptide_matches_its_reference_msm():
+    times = proteins.network(proteins.load("pentapeptide", "torsions"), 5, 0).timescales()
+    assert times[0] > proteins.PENTAPEPTIDE[0]
+    np.testing.assert_allclose(times[1:], proteins.PENTAPEPTIDE[1:], rtol=0.1)
