@@ -61,7 +61,7 @@ def test_a_one_way_process_is_a_lower_bound(reversible, tmp_path):
     with pytest.warns(vp.VAMPNetWarning, match="Timescale 1 is only a lower bound"):
         model = vp.VAMPNet(3, 1, seed=0, reversible=reversible).fit_fetch(data)
     assert model.lower_bounds.tolist() == [True, False]
-    assert model.timescales()[0] == pytest.approx(250, rel=0.3)
+    assert 100 < model.bootstrap(data).interval()[0][0] < 250
     assert model.stationary_distribution.min() >= 0
     model.save(tmp_path / "model")
     np.testing.assert_array_equal(vp.load_model(tmp_path / "model").koopman_matrix, model.koopman_matrix)

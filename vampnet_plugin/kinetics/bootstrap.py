@@ -15,7 +15,7 @@ from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.events import Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import HeldOut
-from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
+from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import Moments
 
 BLOCK_TIMESCALES = 5
@@ -161,6 +161,9 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
             return low, high
         if self.held_out is not None and len(self.held_out.samples):
             low = np.minimum(low, interval(self.held_out.samples, confidence)[0])
+        elif self.held_out is not None:
+            is_refuted = self.held_out.is_refuted & (np.abs(self.prior.eigenvalues[1:]) > RESOLVED)
+            low = np.where(is_refuted, np.fmin(low, self.held_out.timescales), low)
         if self.longer is not None:
             later = interval(self.longer.evaluate_samples(quantity), confidence)[1]
             high = np.where(high > self.longer.lagtime / 2, np.maximum(high, later), high)

@@ -17,6 +17,7 @@ from vampnet_plugin.kinetics.moments import Moments
 EPSILON = 1e-8  # memberships that vary less than this are empty or duplicate states
 RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
 POPULATION_MARGIN, DECAY_MARGIN, BISECTIONS = 0.1, 0.5, 7
+REWEIGHTED_FLOOR = 1e-4  # of a state's sampled population
 
 
 def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
@@ -199,8 +200,8 @@ def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | Non
 def equilibrium_moments(moments: Moments) -> Moments:
     """The moments under deeptime's Koopman reweighting, which corrects where trajectories were started."""
     plain = KoopmanModel(moments)
-    if plain.never_relaxes.any() or not plain._whitening.size:
-        # deeptime would pick one of several stationary distributions at random.
+    if plain.never_decays.any() or not plain._whitening.size:
+        # deeptime would take the largest eigenvalue, which is then not the stationary one, or one of several.
         return moments.reweighted(np.linalg.lstsq(moments.overlap, plain.stationary_distribution, rcond=EPSILON)[0])
     # deeptime's estimator takes neither weights nor covariances, so it gets points that have these moments.
     mean, covariance = moments.mean_and_covariance()
@@ -221,7 +222,10 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
     each population keeps :data:`POPULATION_MARGIN` of its sampled size, and each decay :data:`DECAY_MARGIN` of its
     time-symmetric one.
     """
-    if not plain.never_decays.any() and plain.stationary_distribution.min() >= 0:
+    # Reweighting a state down to nothing leaves only rounding errors to tell how fast it is left.
+    floor = REWEIGHTED_FLOOR * (sampled.overlap.sum(axis=1) - EPSILON).clip(0) if plain.reversible else 0
+    has_populations = (plain.stationary_distribution >= floor).all()
+    if has_populations and not plain.never_decays.any():
         return plain
     ends = [moments.second / moments.second.sum() for moments in (plain.moments, sampled.symmetrised())]
 
@@ -231,7 +235,7 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
 
     best = symmetric = blend(1.0)
     is_connected = ~symmetric.never_decays
-    if plain.stationary_distribution.min() >= 0 and not plain.never_decays[is_connected].any():
+    if has_populations and not plain.never_decays[is_connected].any():
         return plain
     least_decays = DECAY_MARGIN * (1 - np.abs(symmetric.eigenvalues[1:]))
     least_populations = POPULATION_MARGIN * np.maximum(symmetric.stationary_distribution, 0)

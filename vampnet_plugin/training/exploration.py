@@ -24,11 +24,12 @@ EXPLORE_RATE = 2.0  # relative to the recipe's learning rate
 FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
 MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
 HARMLESS_LOSS = 0.01
-IDLE_TRAIN_SHARE = 0.03  # just enough to judge a state that validation lacks; more would reward memorised frames
+TRAIN_SHARE = 0.03  # just enough to judge a state that validation lacks; more would reward memorised frames
 
 
 def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) -> ImportanceSampler:
     """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
+    trainer = replace(trainer, recipe=replace(trainer.recipe, train_share=min(trainer.recipe.train_share, TRAIN_SHARE)))
     body, n_processes = lobe[:-2], trainer.n_states - 1
     sample = trainer.train.affordable(SOLVE_PAIRS)
     head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS, HEAD_RIDGE)
@@ -83,7 +84,6 @@ def _scout(trainer: Trainer, explorer: nn.Sequential, sample: PairSet, screening
 def _drop_idle_inputs(trainer: Trainer, explorer: nn.Module, sampler: ImportanceSampler, screening: Screening) -> None:
     """Cut off the inputs without memory unless validation misses them: they serve only to memorise frames."""
     lobes, monitor = Lobes(explorer), trainer.monitor(sampler, "VAMP2", trainer.n_states - 1)
-    monitor = replace(monitor, train_share=min(monitor.train_share, IDLE_TRAIN_SHARE))
     merit, weights = monitor(lobes).merit, copy.deepcopy(explorer.state_dict())
     for layer in explorer.modules():
         if isinstance(layer, ConditionedLinear):
