@@ -26,7 +26,6 @@ BENCHMARKS = {
         accuracy.truth,
         accuracy.little_data,
         accuracy.ablation,
-        accuracy.ablation_tails,
         coverage.coverage,
         coverage.memory,
         coverage.uneven_weights,

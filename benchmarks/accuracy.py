@@ -106,8 +106,6 @@ ABLATIONS = {
     "no importance sampling": {"importance_sampling": False},
     "VAMP-2 as the objective": {"score_method": "VAMP2"},
     "no scout": {"scout": False},
-    "no noise": {"noise": 0.0},
-    "no state ridge": {"state_ridge": 0.0},
     "no cool-down": {"cool_down": 0},
     "no crispness term": {"crispness": 0.0},
     "no training share in the merit": {"train_share": 0.0},
@@ -154,24 +152,3 @@ def ablation(scale):
         ],
         rows,
     )
-
-
-def _worst_case(name, n_states, seed, recipe):
-    system = getattr(systems, name)()
-    model = _fit(system, n_states, seed, recipe)
-    return abs(systems.errors(model.timescales(), system)[0]), model.stationary_distribution.min()
-
-
-def ablation_tails(scale):
-    """The last three ingredients guard against the occasional bad run, which only the worst of many shows."""
-    cases = [("ala2", 8, 20), ("folding_model", 2, 16)]
-    cases += [("ala2_msmbuilder", 3, 8)] if systems.SHARED.exists() else []
-    rows = []
-    for label in ["default", *list(ABLATIONS)[-3:]]:
-        recipe = replace(DEFAULT, **ABLATIONS[label])
-        runs = [
-            np.array(in_parallel(_worst_case, [(name, n_states, seed, recipe) for seed in range(scale(count))]))
-            for name, n_states, count in cases
-        ]
-        rows.append([label, *(f"{run[:, 0].max():.1%}" for run in runs), f"{runs[0][:, 1].min():.3%}"])
-    table(["recipe", *(f"worst error, {case[0]}" for case in cases), "smallest state, ala2"], rows)

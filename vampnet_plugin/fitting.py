@@ -14,7 +14,7 @@ from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.bootstrap import block_weights
 from vampnet_plugin.kinetics.events import Events
-from vampnet_plugin.kinetics.held_out import HeldOut, judge_by_folds, judge_by_part, part_leaves_doubt
+from vampnet_plugin.kinetics.held_out import HeldOut, judge_by_folds, judge_by_part
 from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate, vamp_score
 from vampnet_plugin.kinetics.moments import Moments
 from vampnet_plugin.memberships import LazyMemberships
@@ -125,8 +125,8 @@ class Fit:
         plan, problem, koopman, order = self.plan, self.problem, analysis.koopman, analysis.network.order
         verdict, has_doubt = None, True
         if held is not None:
-            verdict = judge_by_part(koopman, judging.moments_of(run, order, held, problem.lagtime), analysis.events)
-            has_doubt = part_leaves_doubt(koopman, verdict, analysis.events)
+            part = judging.moments_of(run, order, held, problem.lagtime)
+            verdict, has_doubt = judge_by_part(koopman, part, analysis.events)
         if may_fold and (has_doubt or protocol.measurement.is_scarce):
             unseen = judging.cross_validated_moments(protocol, run, order, problem.lagtime)
             if len(unseen) > 1:

@@ -12,8 +12,8 @@ from vampnet_plugin.kinetics.koopman import EPSILON, RESOLVED, KoopmanModel, imp
 from vampnet_plugin.kinetics.moments import Moments
 
 MAX_SHRINKAGE = 2.0  # a confirmed timescale is at most this many times its held-out one
-HARMLESS_SHRINKAGE = 0.1
-MIN_COVERAGE = 0.3  # with less of its variance left, a process is all but absent from the unseen data
+HARMLESS_SHRINKAGE = 0.25
+MIN_COVERAGE = 0.15  # with less of its variance left, a process is all but absent from the unseen data
 PRIOR_EVENTS = 3
 WELL_SAMPLED = 40  # timescales that the data must span for a tenth of it to say anything
 
@@ -126,26 +126,17 @@ def judge_by_folds(model: KoopmanModel, folds: Sequence[Moments], block_weights:
     return verdict._replace(samples=implied_timescales(np.array(samples), model.lagtime))
 
 
-def _is_well_sampled(model: KoopmanModel) -> Array:
-    return np.asarray(WELL_SAMPLED * model.timescales() < model.moments.n_pairs)
+def judge_by_part(model: KoopmanModel, unseen: Moments, events: Events) -> tuple[HeldOut, bool]:
+    """The verdict of a part of the data that the model's own network never saw, and whether it leaves doubt.
 
-
-def judge_by_part(model: KoopmanModel, unseen: Moments, events: Events) -> HeldOut:
-    """``unseen`` holds a part of the data that the model's own network never saw.
-
-    A tenth of the data may hold no passage of a rare process, which would make its timescale infinite. So
-    for a well sampled process the model's eigenvalue joins in, with the weight of :data:`PRIOR_EVENTS` passages.
+    A tenth of the data may hold no passage of a rare process, which would make its timescale infinite. So for a well
+    sampled process the model's eigenvalue joins in, with the weight of :data:`PRIOR_EVENTS` passages. Doubt remains
+    if a process is not well sampled, is not confirmed, or is faster in the part than chance explains.
     """
     correlations, coverage = _by_name(model, _covariances(model, unseen))
-    expected = coverage * unseen.n_pairs / model.moments.n_pairs * (1 + np.add(events.entries, events.exits))
-    prior_share = PRIOR_EVENTS / (PRIOR_EVENTS + expected) * (coverage > MIN_COVERAGE) * _is_well_sampled(model)
-    correlations += prior_share * (np.abs(model.eigenvalues[1:]) - correlations)
-    return _verdict(model, correlations, coverage, 1)
-
-
-def part_leaves_doubt(model: KoopmanModel, held_out: HeldOut, events: Events) -> bool:
-    """Whether a held-out tenth is too short for a process, or shows it faster than chance explains."""
-    chance = 3 / np.sqrt(0.1 * (1 + np.add(events.entries, events.exits)))
-    agrees = (1 + HARMLESS_SHRINKAGE + chance) * held_out.timescales >= model.timescales()
-    is_settled = held_out.confirmed & agrees & _is_well_sampled(model)
-    return not is_settled[np.abs(model.eigenvalues[1:]) > RESOLVED].all()
+    moduli, is_well_sampled = np.abs(model.eigenvalues[1:]), WELL_SAMPLED * model.timescales() < model.moments.n_pairs
+    passages = coverage * unseen.n_pairs / model.moments.n_pairs * (1 + np.add(events.entries, events.exits))
+    prior_share = PRIOR_EVENTS / (PRIOR_EVENTS + passages) * (is_well_sampled & (coverage > MIN_COVERAGE))
+    verdict = _verdict(model, correlations + prior_share * (moduli - correlations), coverage, 1)
+    agrees = (1 + HARMLESS_SHRINKAGE + 3 / np.sqrt(passages)) * verdict.timescales >= model.timescales()
+    return verdict, not (verdict.confirmed & agrees & is_well_sampled)[moduli > RESOLVED].all()

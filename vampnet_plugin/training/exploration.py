@@ -17,7 +17,7 @@ from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import slowest_combinations, state_layer
 
 SPARE_OUTPUTS = 5
-MIN_GAIN = 0.02
+MIN_GAIN = 0.01
 EXPLORE_PAIRS, SOLVE_PAIRS, STATE_PAIRS = 100_000, 60_000, 8192
 HEAD_RIDGE, SCOUT_RIDGE = 1e-2, 1e-3  # a head with huge weights would magnify each later step
 EXPLORE_RATE = 2.0  # relative to the recipe's learning rate

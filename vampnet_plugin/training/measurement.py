@@ -20,7 +20,7 @@ SAMPLE_PAIRS = 50_000
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 SLOW = 0.5  # a process with a lower correlation has so many events that a held-out tenth can judge it
 PLENTIFUL_OPTIMISM = 1.1
-EXCESS_LIMITS = (0.5, 2.0)  # a network overfits somewhat even where a linear model does not
+FACTOR_LIMITS = (0.25, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
 
 
@@ -138,5 +138,5 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     best = int(by_amplitude > alike + CLEAR_GAIN)
     optimism, visit = outcomes[best][1], float(times[~screening.is_idle].mean() / len(pairs))
     # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
-    uncertainty = candidates[best] * float(np.clip(optimism - 1, *EXCESS_LIMITS))
+    uncertainty = candidates[best] * float(np.clip(np.sqrt(optimism - 1), *FACTOR_LIMITS))
     return Measurement(screening, uncertainty, visit, optimism, sample, columns, sums, ridges[best])

@@ -75,7 +75,7 @@ class Recipe:
     patience: int = 2
     cut: float = 0.3
     noise: float = 2.0
-    state_ridge: float = 3.0
+    state_ridge: float = 2.5
     cool_down: int = 150
     step_limit: int | None = None
 

@@ -16,8 +16,8 @@ from vampnet_plugin.training.measurement import Measurement
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
 from vampnet_plugin.training.warm_start import linear_state_layer
 
-# Cuts of the learning rate, and the gain in merit that counts, with and without a cool-down to finish the job.
-COOLED_STOP, PLAIN_STOP = (0, 0.02), (2, 0.005)
+MAX_CUTS = 2  # of the learning rate, where no cool-down follows
+MIN_GAIN, UNVALIDATED_MIN_GAIN = 0.005, 0.02  # small gains that no validation checks are mostly memorised
 CUT_PAIRS = 20_000
 WARM_RATE = 0.5  # relative to the recipe's learning rate
 
@@ -114,12 +114,14 @@ class Run:
         else:
             slow = measurement.linear_model(clean, trainer.n_states - 1)[1].to(clean.inputs.device)
         coordinates = clean.inputs.apply(lambda frames: frames @ slow, sample.starts).double().numpy()
-        lobe[-2] = linear_state_layer(lobe[:-2].eval(), sample, coordinates, trainer.n_states, recipe.sharpness)
+        # The untrained units draw the boundaries only roughly; a sharp start would freeze their accidents.
+        lobe[-2] = linear_state_layer(lobe[:-2].eval(), sample, coordinates, trainer.n_states, recipe.sharpness / 2)
         return trainer.sampler(lobe)
 
     def _refine(self, trainer: Trainer, lobes: Lobes, sampler: ImportanceSampler | None) -> None:
         recipe = trainer.recipe
-        schedule = trainer.schedule(*(COOLED_STOP if recipe.cool_down else PLAIN_STOP))
+        min_gain = UNVALIDATED_MIN_GAIN if trainer.validation is None else MIN_GAIN
+        schedule = trainer.schedule(0 if recipe.cool_down else MAX_CUTS, min_gain)
         schedule = replace(schedule, cool_down=recipe.cool_down)
         if recipe.warm_start:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
