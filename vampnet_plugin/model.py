@@ -50,6 +50,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     history : the scores during training
     warnings : what the fit found doubtful
     events : how often the training data shows each process
+    held_out : what unseen data said of each process
     settings : the estimator's settings, with the seed that was used
     provenance : the time step, feature names and featurizer of the training data
     """

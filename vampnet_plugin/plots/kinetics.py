@@ -77,11 +77,11 @@ def implied_timescales(
 def timescales(
     bootstrap: Bootstrap | None = None, ensemble: EnsembleModel | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each timescale with its sampling error, its run-to-run spread, or both side by side."""
+    """Each timescale with its interval, its run-to-run spread, or both side by side."""
     series, step = [], None
     if bootstrap is not None:
         series, step = (
-            [("95 % sampling error", bootstrap.prior.timescales(), *bootstrap.interval())],
+            [("95 % interval", bootstrap.prior.timescales(), *bootstrap.interval())],
             bootstrap.timestep_ps,
         )
     if ensemble is not None:
