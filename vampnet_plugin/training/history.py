@@ -12,7 +12,7 @@ class History:
     ----------
     steps : optimiser steps taken so far
     stages : the stage that the check belongs to
-    train_scores, validation_scores : the former with the noise of training; the latter NaN where there is no validation data
+    train_scores, validation_scores : with the noise of training; without it, and NaN if nothing is held out
     completed_scores : validation scores in which training pairs stand in for states that validation never visits
     learning_rates : the rate that led up to the check
     best : the index of the check whose weights were kept

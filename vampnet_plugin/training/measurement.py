@@ -9,6 +9,7 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.frames import chunk_rows, spans
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.kinetics.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.linear import Sums, slow_directions
 from vampnet_plugin.training.scores import score_of, singular_functions
@@ -18,8 +19,8 @@ from vampnet_plugin.training.splits import Split, folds
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
 SAMPLE_PAIRS = 50_000
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
-SLOW = 0.5  # a process with a lower correlation has so many events that a held-out tenth can judge it
-PLENTIFUL_OPTIMISM = 1.1
+SLOW = 0.5  # a correlation over one lag
+PLENTIFUL_OPTIMISM = 1.08
 FACTOR_LIMITS = (0.25, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
 
@@ -74,24 +75,25 @@ def correlation_times(pool: PairSet, pairs: Pairs) -> Tensor:
 
 
 def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tensor]:
-    """Noise variances if all features count alike, and if they count by their amplitudes.
+    """Noise variances if all features count alike, if they count by their amplitudes, and a heavy version of the first.
 
     The mean of input ``i`` over ``N`` pairs has the variance ``times[i] / N``. The sum of these over the inputs with
     memory says how much a function of them all can fit by chance, and is the noise on an input of average relevance.
-    Relevance is the correlation time, or that times the feature's variance before it was standardised.
+    Relevance is the correlation time, or that times the feature's variance before it was standardised. The heavy
+    version is at least as large as an input itself, which pays when many inputs share one faint signal.
     """
-    level = times[is_active].sum() * (pool.weights @ pool.weights) / pool.weights.sum() ** 2
+    light = float(times[is_active].sum()) * (pool.weights @ pool.weights) / pool.weights.sum() ** 2
     scale = pool.inputs.scale
     variances = torch.from_numpy((scale > 0) * (scale[scale > 0].min() / np.where(scale > 0, scale, 1)) ** 2)
     variances = torch.cat([variances, variances.mean().expand(len(times) - len(variances))])  # for the products
     return [
         (level * relevance[is_active].mean() / relevance.clamp(min=1e-300)).clamp(max=MAX_NOISE).float()
-        for relevance in (times.double(), times * variances)
+        for level, relevance in ((light, times.double()), (light, times * variances), (max(light, 1), times.double()))
     ]
 
 
 def _cross_validate(
-    splits: list[Split], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int
+    splits: list[Split], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int, sampled_share: float
 ) -> list[tuple[float, float]]:
     """For each ridge, the linear model's mean held-out VAMP-2 score, and its optimism."""
     scores = np.zeros(len(ridges))
@@ -111,15 +113,19 @@ def _cross_validate(
             sums[index] += terms[:, own].numpy()
     n_pairs = max(1, sum(len(split.held) for split in splits))
     return [
-        (score, _optimism(trained / n_pairs, products / np.maximum(squares, 1e-30)))
+        (score, _optimism(trained / n_pairs, products / np.maximum(squares, 1e-30), sampled_share))
         for score, (trained, squares, products) in zip(scores, sums, strict=True)
     ]
 
 
-def _optimism(trained: Array, held: Array) -> float:
-    """The largest ratio of held-out to trained decay rates, among the processes that are slow."""
+def _optimism(trained: Array, held: Array, sampled_share: float) -> float:
+    """The largest ratio of held-out to trained decay rates, among the processes that outlast the lag.
+
+    A sample of the pairs holds all events of a slow process. A fast one has more in all the data, and overfits less.
+    """
     rates = -np.log(np.clip([trained, held], 1e-6, 1 - 1e-6))
-    return float((rates[1] / rates[0])[trained > SLOW].max(initial=1.0))
+    excess = (rates[1] / rates[0] - 1) * np.where(trained > SLOW, 1, sampled_share)
+    return 1 + float(excess[trained > RESOLVED].max(initial=0.0))
 
 
 def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) -> Measurement:
@@ -134,9 +140,10 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     chance = (len(columns) / len(sample) + 1e-4) / screening.gains[columns] ** 2
     ridges = [uncertainty[columns] + chance for uncertainty in candidates]
     sums = Sums.over(sample, columns)
-    (alike, _), (by_amplitude, _) = outcomes = _cross_validate(folds(sample, pairs), sums, columns, ridges, n_processes)
-    best = int(by_amplitude > alike + CLEAR_GAIN)
-    optimism, visit = outcomes[best][1], float(times[~screening.is_idle].mean() / len(pairs))
+    outcomes = _cross_validate(folds(sample, pairs), sums, columns, ridges, n_processes, len(sample) / len(pairs))
+    best = int(np.argmax([score - CLEAR_GAIN * (index > 0) for index, (score, _) in enumerate(outcomes)]))
+    optimism = outcomes[best if best == 1 else 0][1]  # a heavy ridge would hide it
+    visit = float(times[~screening.is_idle].mean() / len(pairs))
     # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
     uncertainty = candidates[best] * float(np.clip(np.sqrt(optimism - 1), *FACTOR_LIMITS))
     return Measurement(screening, uncertainty, visit, optimism, sample, columns, sums, ridges[best])
