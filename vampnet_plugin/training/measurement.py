@@ -20,7 +20,7 @@ WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag
 SAMPLE_PAIRS = 50_000
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 SLOW = 0.5  # a correlation over one lag
-PLENTIFUL_OPTIMISM = 1.08
+SCARCE_EXCESS = 0.15  # of the optimism over one
 FACTOR_LIMITS = (0.25, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
 
@@ -34,6 +34,7 @@ class Measurement(NamedTuple):
     uncertainty : per standardised input, the variance of noise that is as large as the sampling error
     visit : the share of the data that one correlation time of a typical input takes up
     optimism : the largest factor by which a linear model's timescale shrinks on unseen data
+    is_scarce : whether even a linear model overfits, or there are as many inputs as independent frames
     sample, columns, sums : the pairs and the inputs that linear statistics cover, and their sums
     ridge : what linear models add to the variances of those inputs
     """
@@ -42,15 +43,11 @@ class Measurement(NamedTuple):
     uncertainty: Tensor
     visit: float
     optimism: float
+    is_scarce: bool
     sample: PairSet
     columns: Tensor
     sums: Sums
     ridge: Tensor
-
-    @property
-    def is_scarce(self) -> bool:
-        """Whether even a linear model overfits."""
-        return self.optimism > PLENTIFUL_OPTIMISM
 
     def linear_model(self, train: PairSet, n_directions: int) -> tuple[Tensor, Tensor]:
         """From the pairs of ``train`` alone: the covariance of ``columns``, and slow directions over all inputs."""
@@ -146,4 +143,6 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     visit = float(times[~screening.is_idle].mean() / len(pairs))
     # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
     uncertainty = candidates[best] * float(np.clip(np.sqrt(optimism - 1), *FACTOR_LIMITS))
-    return Measurement(screening, uncertainty, visit, optimism, sample, columns, sums, ridges[best])
+    # The ridge already curbs the optimism where inputs are many, so their number per independent frame counts too.
+    is_scarce = (optimism - 1) / SCARCE_EXCESS + visit * int((~screening.is_idle).sum()) > 1
+    return Measurement(screening, uncertainty, visit, optimism, is_scarce, sample, columns, sums, ridges[best])
