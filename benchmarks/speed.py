@@ -10,6 +10,7 @@ import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import peers, systems
 from benchmarks.harness import PeakMemory, in_fresh_process, table, timed
+from vampnet_plugin.fitting import fit_model
 from vampnet_plugin.training.network import one_thread
 
 CONTENDERS = {
@@ -107,24 +108,26 @@ def scaling(_):
     table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
 
 
-def step(_):
+def _epochs(data, n_states, epochs):
+    estimator = vp.VAMPNet(n_states, 5, seed=0, epochs=epochs, score_method="logdet")
+    return timed(fit_model, estimator.plan(), estimator.problem(data), cross_validate=False)
+
+
+def step(scale):
     rows = []
-    for name, n_states in (("ala2", 6), ("ntl9", 5)):
-        data = [getattr(systems, name)().data[0][:30_000]]
+    for name, n_states, epochs in (("ala2", 6, 8), ("ntl9", 5, 6)):
+        data, times = getattr(systems, name)().data, []
         with one_thread():
-            # The difference between a long and a short run leaves the steps, with their share of the checks.
-            fits = [
-                timed(vp.VAMPNet(n_states, 5, seed=0, epochs=e, score_method="logdet").fit_fetch, data)
-                for e in (3, 3, 15)
-            ]
-            (short, short_seconds), (long, long_seconds) = fits[1:]
-            per_step = (long_seconds - short_seconds) / (long.history.steps[-1] - short.history.steps[-1])
-            weights = [
-                layer.weight.detach() for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)
-            ]
-            ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
-            _, products = timed(_matrix_products, weights, ends, 500)
-        rows.append([name, f"{1e3 * per_step:.2f}", f"{2 * products:.2f}", f"{per_step / (products / 500):.1f}"])
+            for _ in range(scale(3)):
+                # The difference between a long and a short run leaves the steps, with their share of the checks.
+                (short, short_seconds), (long, long_seconds) = (_epochs(data, n_states, e) for e in (1, epochs))
+                layers = [layer for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
+                weights = [layer.weight.detach() for layer in layers]
+                ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
+                per_step = (long_seconds - short_seconds) / (long.history.steps[-1] - short.history.steps[-1])
+                times.append((1e3 * per_step, timed(_matrix_products, weights, ends, 1000)[1]))
+        whole, products = np.median(times, axis=0)
+        rows.append([name, f"{whole:.2f}", f"{products:.2f}", f"{whole / products:.1f}"])
     table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
 
 

@@ -151,10 +151,10 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
             recipe,
             modules,
             shared,
+            self.progress,
             bool(self.reversible),
             usable_device(self.device),
             seed,
-            self.progress,
             settings,
         )
 

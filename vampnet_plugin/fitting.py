@@ -53,7 +53,6 @@ class Plan(Task):
     reversible: bool
     device: torch.device
     seed: int
-    progress: bool | None
     settings: dict[str, Any]
 
 
@@ -75,48 +74,57 @@ class _Analysis(NamedTuple):
     events: Events
 
 
+class Preparation(NamedTuple):
+    """What fits of one problem have in common, whatever their seeds."""
+
+    protocol: Protocol
+    validation: PairSet | None
+
+    @classmethod
+    def of(cls, plan: Plan, problem: Problem) -> "Preparation":
+        """Measure the data."""
+        rng, validation = np.random.default_rng(0), None
+        with _threads(plan, problem), seeded(0, plan.device):
+            frames, pairs = Frames([*problem.data, *(problem.validation or [])]), problem.data.pairs(problem.lagtime)
+            inputs = Inputs(frames, *problem.standardisation, plan.device)
+            pool = pair_set(inputs, pairs, problem.weights, POOL_PAIRS, rng)
+            check_enough_pairs(len(pool), plan.n_states, "The data with a positive weight")
+            if problem.validation is not None:
+                given = problem.validation.pairs(problem.lagtime)
+                held = pair_set(inputs, given, problem.validation_weights, VALIDATION_PAIRS, rng)
+                check_enough_pairs(len(held), plan.n_states, "The validation data")
+                validation = replace(held, starts=held.starts + sum(problem.data.lengths))
+            return cls(Protocol.of(plan, pool, pairs), validation)
+
+
+def _threads(plan: Plan, problem: Problem) -> AbstractContextManager[None]:
+    """A small network's operations are too short to share between threads, which only slow it down."""
+    is_small = problem.data.n_features <= ONE_THREAD_FEATURES and not (plan.modules or plan.recipe.hidden_layers)
+    return one_thread() if is_small else nullcontext()
+
+
 class Fit:
     """Call :meth:`train`, then :meth:`model`, which works even if training was interrupted."""
 
     def __init__(self, plan: Plan, problem: Problem) -> None:
         self.plan, self.problem, self.history = plan, problem, History()
+        self._rng = np.random.default_rng(plan.seed)
         self._run: Run | None = None
         self._model: VAMPNetModel | None = None
         self._is_trained = False
 
-    def train(self, cross_validate: bool = True) -> None:
+    def train(self, cross_validate: bool = True, preparation: Preparation | None = None) -> None:
         """Train the lobes and judge their processes; without ``cross_validate``, never by further networks."""
-        plan, problem, rng = self.plan, self.problem, np.random.default_rng(self.plan.seed)
-        with self._threads(), seeded(int(rng.integers(2**62)), plan.device):
-            frames, pairs = Frames([*problem.data, *(problem.validation or [])]), problem.data.pairs(problem.lagtime)
-            inputs = Inputs(frames, *problem.standardisation, plan.device)
-            pool = pair_set(inputs, pairs, problem.weights, POOL_PAIRS, rng)
-            check_enough_pairs(len(pool), plan.n_states, "The data with a positive weight")
-            given = self._given_validation(inputs, rng)
-            protocol = Protocol.of(plan, pool, pairs, rng, plan.progress)
-            train, held = protocol.split(pool) if given is None else (pool, given)
-            self._run = run = protocol.run(train, held, self.history)
+        plan, rng = self.plan, self._rng
+        protocol, given = preparation or Preparation.of(plan, self.problem)
+        with _threads(plan, self.problem), seeded(int(rng.integers(2**62)), plan.device):
+            train, held = protocol.split(rng) if given is None else (protocol.pool, given)
+            self._run = run = protocol.run(train, held, rng, self.history)
             run.train()
             self._is_trained = True
             analysis = self._analyse(run)
             may_fold = cross_validate and given is None and plan.recipe.validation_fraction > 0
             self._model = self._finish(analysis, self._judge(analysis, protocol, run, held, may_fold))
-
-    def _threads(self) -> AbstractContextManager[None]:
-        """A small network's operations are too short to share between threads, which only slow it down."""
-        is_small = self.problem.data.n_features <= ONE_THREAD_FEATURES and not (
-            self.plan.modules or self.plan.recipe.hidden_layers
-        )
-        return one_thread() if is_small else nullcontext()
-
-    def _given_validation(self, inputs: Inputs, rng: np.random.Generator) -> PairSet | None:
-        problem = self.problem
-        if problem.validation is None:
-            return None
-        pairs = problem.validation.pairs(problem.lagtime)
-        held = pair_set(inputs, pairs, problem.validation_weights, VALIDATION_PAIRS, rng)
-        check_enough_pairs(len(held), self.plan.n_states, "The validation data")
-        return replace(held, starts=held.starts + sum(problem.data.lengths))
 
     def _judge(
         self, analysis: _Analysis, protocol: Protocol, run: Run, held: PairSet | None, may_fold: bool
@@ -128,7 +136,7 @@ class Fit:
             part = judging.moments_of(run, order, held, problem.lagtime)
             verdict, has_doubt = judge_by_part(koopman, part, analysis.events)
         if may_fold and (has_doubt or protocol.measurement.is_scarce):
-            unseen = judging.cross_validated_moments(protocol, run, order, problem.lagtime)
+            unseen = judging.cross_validated_moments(protocol, run, order, problem.lagtime, self._rng)
             if len(unseen) > 1:
                 scores = [vamp_score(fold.combine(), fold.combine(), 2, plan.dim) for fold in unseen]
                 self.history.cross_validated_score = float(np.mean(scores))
@@ -141,7 +149,7 @@ class Fit:
     def model(self) -> VAMPNetModel | None:
         """The model of the best weights so far, if there are any."""
         if self._model is None and self._run is not None and self._run.lobes is not None:
-            with self._threads(), serial_numpy():
+            with _threads(self.plan, self.problem), serial_numpy():
                 self._model = self._finish(self._analyse(self._run), None, is_interrupted=True)
         return self._model
 
@@ -203,10 +211,12 @@ class Fit:
         return findings
 
 
-def fit_model(plan: Plan, problem: Problem, cross_validate: bool = True) -> VAMPNetModel:
+def fit_model(
+    plan: Plan, problem: Problem, cross_validate: bool = True, preparation: Preparation | None = None
+) -> VAMPNetModel:
     """One fit that keeps its warnings in the model instead of raising them."""
     fit = Fit(plan, problem)
-    fit.train(cross_validate)
+    fit.train(cross_validate, preparation)
     model = fit.model()
     assert model is not None
     return model

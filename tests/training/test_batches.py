@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, pair_set
-from vampnet_plugin.training.splits import folds, split_blocks
+from vampnet_plugin.training.splits import Blocks, folds
 
 lengths = st.lists(st.integers(0, 40), min_size=1, max_size=12).filter(lambda values: max(values) > 6)
 
@@ -39,7 +39,7 @@ def test_frames_behave_like_the_concatenation(lengths, seed):
 @pytest.mark.parametrize("lengths", [[20_000], [20] * 1000, [9000, 100, 4000]])
 def test_no_frame_serves_both_training_and_validation(lengths):
     rng = np.random.default_rng(0)
-    train, held = split_blocks(*pool_of([rng.random((n, 1)) for n in lengths], 3), 0.1, rng)
+    train, held = Blocks(*pool_of([rng.random((n, 1)) for n in lengths], 3)).split(0.1, rng)
     assert not {*train.starts, *(train.starts + 3)} & {*held.starts, *(held.starts + 3)}
     assert len(held) / (len(held) + len(train)) == pytest.approx(0.1, abs=0.03)
 
@@ -48,7 +48,7 @@ def test_the_only_visit_to_a_state_is_never_held_out():
     values = np.random.default_rng(0).normal(size=(20_000, 1))
     values[7250:7500] += 8
     for seed in range(30):
-        _, held = split_blocks(*pool_of([values], 1), 0.1, np.random.default_rng(seed))
+        _, held = Blocks(*pool_of([values], 1)).split(0.1, np.random.default_rng(seed))
         assert values[held.starts].max() < 5
 
 

@@ -101,8 +101,8 @@ def test_overfitting_is_flagged():
 def test_training_recovers_from_a_diverging_step(chain, monkeypatch):
     step, calls = loop.Adam.step, []
 
-    def sabotaged(self, loss, rate):
-        calls.append(step(self, loss, rate))
+    def sabotaged(self, lesson, rate):
+        calls.append(step(self, lesson, rate))
         if len(calls) in (30, 150):
             with torch.no_grad():
                 self.parameters[0].fill_(torch.nan)
@@ -116,7 +116,7 @@ def test_training_recovers_from_a_diverging_step(chain, monkeypatch):
 
 @pytest.mark.parametrize("after", [30, 170])
 def test_an_interrupt_leaves_the_best_model(chain, monkeypatch, tmp_path, after):
-    calls, score = [], trainer.vamp_score
+    calls, score = [], trainer.loss_slope
 
     def interrupting(*arguments):
         calls.append(None)
@@ -124,7 +124,7 @@ def test_an_interrupt_leaves_the_best_model(chain, monkeypatch, tmp_path, after)
             raise KeyboardInterrupt
         return score(*arguments)
 
-    monkeypatch.setattr(trainer, "vamp_score", interrupting)
+    monkeypatch.setattr(trainer, "loss_slope", interrupting)
     estimator = vp.VAMPNet(3, 1, seed=0)
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(chain.trajectories)

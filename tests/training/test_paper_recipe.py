@@ -26,8 +26,8 @@ def test_architecture(ala2, options, widths):
 
 
 def test_schedule(monkeypatch):
-    calls, score = [], trainer.vamp_score
-    monkeypatch.setattr(trainer, "vamp_score", lambda *a: calls.append((len(a[0]), a[2])) or score(*a))
+    calls, score = [], trainer.loss_slope
+    monkeypatch.setattr(trainer, "loss_slope", lambda *a: calls.append((len(a[1]), a[0].method)) or score(*a))
     data = vp.datasets.double_well(20_001)
     model = vp.VAMPNet.paper(5, 1, hidden_layers=[5, 10], dim=3, seed=0).fit_fetch(data)
     assert calls == [(4000, "VAMP1")] * 80 + [(4000, "VAMP2")] * 160  # 18,000 training pairs give 4 batches

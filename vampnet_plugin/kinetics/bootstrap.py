@@ -15,7 +15,7 @@ from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.events import Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import HeldOut
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, estimate
+from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import Moments
 
 BLOCK_TIMESCALES = 5
@@ -35,8 +35,8 @@ def block_edges(pairs: Pairs, slowest: float, block_length: int | None = None, w
     """Cut the data into blocks of several correlation times, in frames; short trajectories stay whole.
 
     Blocks are shorter where fewer than :data:`MIN_BLOCKS` would remain. That is sound for a Markovian model,
-    whose prediction errors are uncorrelated however slow its states are. With frame ``weights``, blocks have equal
-    shares of the variance instead of equal lengths, or a few heavy ones would be all that is resampled.
+    whose prediction errors are uncorrelated however slow its states are. With frame ``weights``, blocks with
+    much of the variance are cut further, or a few heavy ones would be all that is resampled.
     """
     if block_length is None:
         n_blocks = int(
@@ -47,7 +47,7 @@ def block_edges(pairs: Pairs, slowest: float, block_length: int | None = None, w
         n_blocks = len(pairs) // block_length
     edges = pairs.block_edges(max(n_blocks, 1))
     if weights is not None and block_length is None:
-        edges = np.union1d(edges, _weighted_cuts(pairs, weights, n_blocks))
+        edges = np.union1d(edges, _weighted_cuts(pairs, weights, edges, n_blocks))
     if len(edges) <= FEWEST_BLOCKS:
         raise ValueError(
             f"{len(pairs):,} pairs at a lag of {pairs.offset} give fewer than {FEWEST_BLOCKS} blocks, too few for "
@@ -62,9 +62,9 @@ def _variance_before(pairs: Pairs, weights: Array) -> Array:
     return np.concatenate([[0], np.cumsum(squares)])
 
 
-def _weighted_cuts(pairs: Pairs, weights: Array, n_blocks: int) -> Indices:
+def _weighted_cuts(pairs: Pairs, weights: Array, edges: Indices, n_blocks: int) -> Indices:
     """Further cuts through the blocks that hold more than twice their share of the squared weights."""
-    before, bounds = _variance_before(pairs, weights), pairs.count_before(pairs.block_edges(max(n_blocks, 1)))
+    before, bounds = _variance_before(pairs, weights), pairs.count_before(edges)
     cuts = []
     for first, stop in pairwise(bounds):
         shares = n_blocks * (before[stop] - before[first]) / max(before[-1], 1e-300)
@@ -162,7 +162,7 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         if self.held_out is not None and len(self.held_out.samples):
             low = np.minimum(low, interval(self.held_out.samples, confidence)[0])
         elif self.held_out is not None:
-            is_refuted = self.held_out.is_refuted & (np.abs(self.prior.eigenvalues[1:]) > RESOLVED)
+            is_refuted = self.held_out.is_refuted & self.prior.is_resolved
             low = np.where(is_refuted, np.fmin(low, self.held_out.timescales), low)
         if self.longer is not None:
             later = interval(self.longer.evaluate_samples(quantity), confidence)[1]
@@ -186,5 +186,5 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         title = f"Bootstrap: {len(self.samples)} samples of {self.n_blocks} blocks"
         notes = []
         if self.held_out is not None and len(self.held_out.samples):
-            notes.append("Data is scarce, so the intervals of the timescales include those on unseen trajectories.")
+            notes.append("The intervals of the timescales include those on unseen trajectories.")
         return TextTable(title, ["", "estimate", "95 % interval", "events"], rows, notes)

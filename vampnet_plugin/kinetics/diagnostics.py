@@ -4,7 +4,7 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import listing
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel
+from vampnet_plugin.kinetics.koopman import KoopmanModel
 
 FEW_WEIGHTED_FRAMES = 200
 BLURRED = 0.25  # on a scale from 0 (all states alike) to 1 (crisp)
@@ -18,7 +18,7 @@ def state_findings(model: KoopmanModel) -> list[str]:
     sampled = overlap.sum(axis=1)
     # A state whose frames hardly belong to it is as good as empty.
     empty = np.flatnonzero((sampled * model.moments.n_pairs < EMPTY_FRAMES) | (overlap.diagonal() < 0.02 * sampled))
-    n_resolved = int((np.abs(model.eigenvalues[1:]) > RESOLVED).sum())
+    n_resolved = int(model.is_resolved.sum())
     if len(empty) and n < 50:
         findings.append(f"State {listing(empty)} is empty. Use n_states={max(2, n - len(empty))}.")
     if n_resolved == 0:

@@ -7,7 +7,7 @@ import numpy as np
 from vampnet_plugin.arrays import Array, Rows
 from vampnet_plugin.data.frames import spans
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel
+from vampnet_plugin.kinetics.koopman import KoopmanModel
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
 
 CORE = 0.25  # a side counts as reached within this share of the way from it, so recrossings do not count
@@ -62,5 +62,4 @@ def count_events(model: KoopmanModel, memberships: Rows, pairs: Pairs) -> Events
 
 def lower_bounds(model: KoopmanModel, events: Events) -> Array:
     """For each process, whether the data never shows it both ways, so that it may be slower by any amount."""
-    is_resolved = np.abs(model.eigenvalues[1:]) > RESOLVED
-    return np.asarray((is_resolved & (np.array(events.counts) == 0)) | model.plain.never_decays)
+    return np.asarray((model.is_resolved & (np.array(events.counts) == 0)) | model.plain.never_decays)

@@ -98,7 +98,7 @@ def _verdict(model: KoopmanModel, correlations: Array, coverage: Array, n_networ
     timescales = implied_timescales(correlations, model.lagtime)
     # Beyond the length of the data, all timescales say the same.
     holds = MAX_SHRINKAGE * timescales >= np.minimum(model.timescales(), model.moments.n_pairs)
-    confirmed = holds & (np.abs(model.eigenvalues[1:]) > RESOLVED) & (coverage > MIN_COVERAGE)
+    confirmed = holds & model.is_resolved & (coverage > MIN_COVERAGE)
     return HeldOut(timescales, confirmed, np.zeros((0, len(timescales))), n_networks)
 
 

@@ -90,6 +90,11 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         """Whether this model stands in for a plain estimate that is unphysical."""
         return self._plain is not None
 
+    @property
+    def is_resolved(self) -> Array:
+        """For each process, whether it outlasts the lag."""
+        return np.asarray(np.abs(self.eigenvalues[1:]) > RESOLVED)
+
     def _observe(self, data: Any) -> Any:
         values = self.memberships(data)
         return [part @ self.basis for part in values] if isinstance(values, list) else values @ self.basis

@@ -10,7 +10,7 @@ from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
 from vampnet_plugin.kinetics.events import Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import MAX_SHRINKAGE, HeldOut
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel
+from vampnet_plugin.kinetics.koopman import KoopmanModel
 
 FEW_EVENTS = 10
 DRIFT = 0.07
@@ -41,7 +41,7 @@ class Evidence:
 
     def findings(self) -> list[str]:
         """The verdicts of the doubtful processes, slowest first. The first also says if the model was adjusted."""
-        resolved = np.flatnonzero(np.abs(self.model.eigenvalues[1:]) > RESOLVED).tolist()
+        resolved = np.flatnonzero(self.model.is_resolved).tolist()
         findings = [verdict for process in resolved if (verdict := self.verdict(process))]
         if self.model.is_adjusted:
             findings[:1] = [" ".join([*findings[:1], adjustment(self.model)])]

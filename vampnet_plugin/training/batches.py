@@ -79,9 +79,9 @@ class NoisyInputs(Inputs):
 
     def take(self, indices: Indices) -> Tensor:
         frames = super().take(indices)
-        for piece in frames.split(self._rows):
-            start = int(self._rng.integers(len(self._draw) - piece.numel()))
-            piece.addcmul_(self._draw[start : start + piece.numel()].view_as(piece), self._spreads)
+        for piece in frames.split(self._rows) if len(indices) > self._rows else [frames]:
+            start = int(self._rng.integers(self._draw.numel() - piece.numel()))
+            piece.addcmul_(self._draw.as_strided(piece.shape, (self.n_features, 1), start), self._spreads)
         return frames
 
     def apply(self, function: Callable[[Tensor], Tensor], indices: Indices) -> Tensor:
@@ -197,5 +197,5 @@ class ImportanceSampler:
     def batches(self, size: int, count: int, rng: np.random.Generator) -> Iterator[PairSet]:
         """``count`` batches, each spread over all the data."""
         drawn = self.draw(size * count, rng)
-        order = rng.permuted(np.arange(size * count).reshape(size, count), axis=1)
-        return (drawn[column] for column in order.T)
+        shuffled = drawn[rng.permuted(np.arange(size * count).reshape(size, count), axis=1).T.ravel()]
+        return (shuffled[rows] for rows in spans(size * count, size))

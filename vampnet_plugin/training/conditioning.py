@@ -56,6 +56,13 @@ class ConditionedLinear(nn.Module):
         weight = torch.addmm(self.on_features * self.gains, self.on_slow, self.slow.T)
         return weight.index_add(1, self.columns, self.on_features[:, self.columns] @ self.whitening.T)
 
+    def pulled_back(self, by_weight: Tensor) -> list[Tensor]:
+        """The gradients for ``on_slow`` and ``on_features``, from that for :meth:`weight`."""
+        if len(self.columns) == len(self.gains):
+            return [by_weight @ self.slow, by_weight @ self.whitening]
+        whitened = by_weight[:, self.columns] @ self.whitening
+        return [by_weight @ self.slow, (by_weight * self.gains).index_add_(1, self.columns, whitened)]
+
     def train(self, mode: bool = True) -> "ConditionedLinear":
         # Evaluation goes through many chunks with the same weights.
         self._frozen = None if mode else self.weight().detach()

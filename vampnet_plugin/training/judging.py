@@ -49,13 +49,15 @@ def _out_of_fold_moments(final: Run, order: Indices, run: Run, split: Split, edg
     return _moments(_ends(run, held) @ translation, held.weights, lagtime, bounds)
 
 
-def cross_validated_moments(protocol: Protocol, final: Run, order: Indices, lagtime: int) -> list[Moments]:
+def cross_validated_moments(
+    protocol: Protocol, final: Run, order: Indices, lagtime: int, rng: np.random.Generator
+) -> list[Moments]:
     """Train a network without each fold, and give that fold's blocks in terms of the states of ``final``."""
     splits, pairs, unseen = protocol.folds(), protocol.pairs, []
     edges = pairs.block_edges(int(np.clip(len(pairs) // (2 * pairs.offset), FEWEST_BLOCKS, MIN_BLOCKS)))
-    with progress_bar("folds", len(splits), " networks", protocol.progress) as bar:
+    with progress_bar("folds", len(splits), " networks", protocol.task.progress) as bar:
         for split in splits:
-            run = protocol.run(*protocol.split(split.train))
+            run = protocol.run(*protocol.split(rng, split.train), rng, None)
             run.train()
             unseen.append(_out_of_fold_moments(final, order, run, split, edges, lagtime))
             bar.update()

@@ -27,6 +27,10 @@ class Sums(NamedTuple):
             lagged.addmm_(x.T, y)
         return cls(torch.tensor(float(len(pairs))), first, instant, lagged)
 
+    def plus(self, other: "Sums") -> "Sums":
+        """The sums over both sets of pairs."""
+        return Sums(*map(torch.add, self, other))
+
     def without(self, part: "Sums") -> "Sums":
         """The sums over the other pairs."""
         return Sums(*map(torch.sub, self, part))

@@ -104,10 +104,9 @@ class Lobes(nn.Module):
         self.first = first
         self.second = second
 
-    def forward(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, frames: Tensor) -> Tensor:
         """The outputs for ``frames``, whose second half follows the first by one lag."""
         if self.second is None:
-            x, y = self.first(frames).chunk(2)
-            return x, y
+            return self.first(frames)  # type: ignore[no-any-return]
         early, late = frames.chunk(2)
-        return self.first(early), self.second(late)
+        return torch.cat([self.first(early), self.second(late)])

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
 
 from vampnet_plugin.progress import progress_bar
-from vampnet_plugin.training.batches import PairSet
+from vampnet_plugin.training.gradients import Slope, gradient_of, trainable
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.validation import Check
 
-Loss = Callable[[Lobes, PairSet, int], Tensor]  # of the lobes, a batch and the step number
+Lesson = tuple[Tensor, Slope]  # the frames of one step, and the loss on them
+BETA1, EPSILON = 0.9, 1e-8  # Kingma and Ba (2015)
 COLLAPSE = 0.5  # losing this share of the best merit counts as divergence
 SLACK = 0.05  # the best of several noisy merits is a little too high, so cooled weights may fall this far short
 
@@ -41,69 +41,63 @@ class Schedule:
 
 
 class Adam:
-    """torch's Adam update. ``torch.optim.Adam`` first imports the compiler, which takes longer than a fit."""
+    """Adam on all weights as one vector. ``torch.optim`` first imports the compiler, which takes longer than a fit.
 
-    def __init__(self, lobes: nn.Module, beta2: float, clip: float | None) -> None:
-        self.parameters: list[Tensor] = [p for p in lobes.parameters() if p.requires_grad]
-        self.beta2, self.clip = beta2, clip
+    ``penalties`` give, for some weights, the factor of their squares in the loss.
+    """
+
+    def __init__(self, lobes: Lobes, schedule: Schedule, penalties: dict[Tensor, float]) -> None:
+        self.parameters, self._schedule = trainable(lobes), schedule
+        self._weights = torch.cat([weight.detach().reshape(-1) for weight in self.parameters])
+        nn.utils.vector_to_parameters(self._weights, self.parameters)  # they are now views of the vector
+        self._gradient, self._decay = gradient_of(lobes), None
+        if penalties:
+            self._decay = torch.cat([w.new_full((w.numel(),), 2 * penalties.get(w, 0.0)) for w in self.parameters])
         self.reset()
 
     def reset(self) -> None:
         """Forget the moments."""
-        self._usual_norm = 0.0
-        self._means = [torch.zeros_like(p) for p in self.parameters]
-        self._squares = [torch.zeros_like(p) for p in self.parameters]
-        self._steps = [p.new_zeros(()) for p in self.parameters]
+        self._usual_norm, self._n_steps = 0.0, 0
+        self._mean, self._square = torch.zeros_like(self._weights), torch.zeros_like(self._weights)
 
-    def step(self, loss: Tensor, learning_rate: float) -> bool:
-        """Descend on ``loss``; if it or its gradient is not finite, change nothing and return False."""
-        if not math.isfinite(loss.item()):
-            return False
-        found = torch.autograd.grad(loss, self.parameters, allow_unused=True, materialize_grads=True)
-        # The fused update reads memory in order, so a gradient must be laid out as its parameter is.
-        gradients = [
-            g if g.stride() == p.stride() else torch.empty_like(p).copy_(g)
-            for g, p in zip(found, self.parameters, strict=True)
-        ]
-        norm = torch.cat([g.reshape(-1) for g in gradients]).norm().item()
+    def step(self, lesson: Lesson, learning_rate: float) -> bool:
+        """Descend; if the gradient is not finite, change nothing and return False."""
+        gradient, beta2, clip = self._gradient(*lesson), self._schedule.beta2, self._schedule.clip
+        if self._decay is not None:
+            gradient = gradient.addcmul(self._decay, self._weights)
+        norm = math.sqrt(gradient.dot(gradient))
         if not math.isfinite(norm):
             return False
-        if self.clip is not None:
-            limit = self.clip * (self._usual_norm or norm)
-            gradients = gradients if norm <= limit else [g * (limit / norm) for g in gradients]
+        if clip is not None:
+            limit = clip * (self._usual_norm or norm)
+            gradient = gradient if norm <= limit else gradient * (limit / norm)
             self._usual_norm = 0.9 * (self._usual_norm or norm) + 0.1 * min(norm, limit)
-        with torch.no_grad():
-            adam(
-                self.parameters,
-                gradients,
-                self._means,
-                self._squares,
-                [],
-                self._steps,
-                fused=True,
-                amsgrad=False,
-                beta1=0.9,
-                beta2=self.beta2,
-                lr=learning_rate,
-                weight_decay=0.0,
-                eps=1e-8,
-                maximize=False,
-            )
+        self._n_steps += 1
+        self._mean.lerp_(gradient, 1 - BETA1)
+        self._square.lerp_(gradient * gradient, 1 - beta2)
+        unbiased = math.sqrt(1 - beta2**self._n_steps)
+        size = learning_rate * unbiased / (1 - BETA1**self._n_steps)
+        self._weights.addcdiv_(self._mean, self._square.sqrt().add_(EPSILON * unbiased), value=-size)
         return True
+
+    def release(self) -> None:
+        """Give each weight its own memory again."""
+        for weight in self.parameters:
+            weight.data = weight.data.clone()
 
 
 def run_stage(
     name: str,
     lobes: Lobes,
-    loss: Loss,
-    batches: Iterator[PairSet],
+    lessons: Iterator[Lesson],
     monitor: Callable[[Lobes], Check],
     schedule: Schedule,
     history: History,
     progress: bool | None,
+    penalties: dict[Tensor, float] | None = None,
 ) -> None:
     """Train ``lobes`` in place. However the stage ends, an interrupt included, they hold their best weights."""
-    optimizer = Adam(lobes, schedule.beta2, schedule.clip)
+    optimizer = Adam(lobes, schedule, penalties or {})
     rate, cuts, stale, step = schedule.learning_rate, 0, 0, 0
     steps_before = history.steps[-1] if history.steps else 0
     best, best_merit, last_gain = _snapshot(lobes), -math.inf, -math.inf
@@ -133,16 +127,14 @@ def run_stage(
                     lobes.load_state_dict(best)
                     optimizer.reset()
                     rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
-                diverged = not optimizer.step(
-                    loss(lobes, next(batches), step), rate * min(1, (step + 1) / schedule.warm_up)
-                )
+                diverged = not optimizer.step(next(lessons), rate * min(1, (step + 1) / schedule.warm_up))
                 step += 1
             bar.update(step - bar.n)
         if n_steps := min(schedule.cool_down, schedule.max_steps - step):
             lobes.load_state_dict(best)
             lobes.train()
             for left in range(n_steps, 0, -1):
-                optimizer.step(loss(lobes, next(batches), step + n_steps - left), rate * left / n_steps)
+                optimizer.step(next(lessons), rate * left / n_steps)
             check = monitor(lobes)
             history.record(steps_before + step + n_steps, name, check.train, check.validation, check.completed, 0.0)
             diverged = check.merit < COLLAPSE * best_merit
@@ -151,6 +143,7 @@ def run_stage(
             if not diverged and (math.isnan(check.validation) or check.merit > best_merit - SLACK):
                 best, history.best = _snapshot(lobes), len(history.steps) - 1
     finally:
+        optimizer.release()
         lobes.load_state_dict(best)
         lobes.eval()
         bar.close()

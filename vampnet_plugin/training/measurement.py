@@ -1,5 +1,6 @@
 """What training needs to know about the data, measured once before any network exists."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.linear import Sums, slow_directions
 from vampnet_plugin.training.scores import score_of, singular_functions
 from vampnet_plugin.training.screening import MAX_COLUMNS, MAX_PRODUCTS, Screening, chunks, sample_of, screen, strongest
-from vampnet_plugin.training.splits import Split, folds
+from vampnet_plugin.training.splits import folds
 
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
 SAMPLE_PAIRS = 50_000
@@ -90,14 +91,19 @@ def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tens
 
 
 def _cross_validate(
-    splits: list[Split], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int, sampled_share: float
+    parts: list[tuple[PairSet, Sums]],
+    whole: Sums,
+    columns: Tensor,
+    ridges: list[Tensor],
+    n_processes: int,
+    sampled_share: float,
 ) -> list[tuple[float, float]]:
     """For each ridge, the linear model's mean held-out VAMP-2 score, and its optimism."""
     scores = np.zeros(len(ridges))
     # Per ridge and process, summed over folds: the trained correlation, and the held-out squares and products.
     sums = np.zeros((len(ridges), 3, min(n_processes, len(columns))))
-    for _, held in splits:
-        rest = whole.without(Sums.over(held, columns))
+    for held, held_sums in parts:
+        rest = whole.without(held_sums)
         instant, lagged = rest.covariances()
         candidates = torch.cat([slow_directions(instant, lagged, ridge, n_processes) for ridge in ridges], dim=1)
         ends = torch.cat([torch.stack([x @ candidates, y @ candidates]) for x, y in chunks(held, columns)], dim=1)
@@ -106,9 +112,9 @@ def _cross_validate(
         terms = torch.stack([len(held) * trained, (x * x + y * y).sum(0) / 2, (x * y).sum(0)])
         for index, own in enumerate(np.split(np.arange(candidates.shape[1]), len(ridges))):
             covariance = joint_moments(x[:, own], y[:, own], held.weights)[1]
-            scores[index] += score_of(singular_functions(covariance).values, "VAMP2") / len(splits)
+            scores[index] += score_of(singular_functions(covariance).values, "VAMP2") / len(parts)
             sums[index] += terms[:, own].numpy()
-    n_pairs = max(1, sum(len(split.held) for split in splits))
+    n_pairs = max(1, sum(len(held) for held, _ in parts))
     return [
         (score, _optimism(trained / n_pairs, products / np.maximum(squares, 1e-30), sampled_share))
         for score, (trained, squares, products) in zip(scores, sums, strict=True)
@@ -136,8 +142,10 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     # Even inputs without memory correlate by chance; the constant covers rounding in float32.
     chance = (len(columns) / len(sample) + 1e-4) / screening.gains[columns] ** 2
     ridges = [uncertainty[columns] + chance for uncertainty in candidates]
-    sums = Sums.over(sample, columns)
-    outcomes = _cross_validate(folds(sample, pairs), sums, columns, ridges, n_processes, len(sample) / len(pairs))
+    parts = [(held, Sums.over(held, columns)) for _, held in folds(sample, pairs)]
+    in_no_fold = ~np.isin(sample.starts, np.concatenate([[], *(held.starts for held, _ in parts)]))
+    sums = reduce(Sums.plus, (part for _, part in parts), Sums.over(sample[in_no_fold], columns))
+    outcomes = _cross_validate(parts, sums, columns, ridges, n_processes, len(sample) / len(pairs))
     best = int(np.argmax([score - CLEAR_GAIN * (index > 0) for index, (score, _) in enumerate(outcomes)]))
     optimism = outcomes[best if best == 1 else 0][1]  # a heavy ridge would hide it
     visit = float(times[~screening.is_idle].mean() / len(pairs))

@@ -76,7 +76,7 @@ class Recipe:
     cut: float = 0.3
     noise: float = 2.0
     state_ridge: float = 2.5
-    cool_down: int = 150
+    cool_down: int = 75
     step_limit: int | None = None
 
     @property
@@ -114,10 +114,12 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
     return Recipe(**values)
 
 
-def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> Recipe:
-    """``recipe`` for this data. Nothing changes it afterwards.
+def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> tuple[Recipe, Recipe]:
+    """``recipe`` for this data: for the reported network, and for those that judge it. Nothing changes it afterwards.
 
     Where data is scarce even for a linear model, exploring would find only what single trajectories happen to do.
+    A tenth of it would pick weights at random, and be missed, so heavy noise alone curbs overfitting. To average
+    that out, or seeds would disagree, cooling takes twice as long and the reported network's batches are doubled.
     """
     hidden = recipe.hidden_layers
     if hidden is None and recipe.constant_ratio:
@@ -125,13 +127,12 @@ def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> 
     elif hidden is None:
         hidden = (max(WIDTH, 3 * n_states),) * (recipe.depth - 1)
     limits = [size for width, size in BATCH_LIMITS if n_features >= width and recipe.conditioning]
-    batch_size, explore_steps = min([recipe.batch_size, *limits]), 0 if is_scarce else recipe.explore_steps
-    return replace(recipe, hidden_layers=hidden, batch_size=batch_size, explore_steps=explore_steps)
-
-
-def steadied(recipe: Recipe) -> Recipe:
-    """For the reported network on scarce data, where the noise of small batches would make seeds disagree."""
-    return replace(recipe, batch_size=2 * recipe.batch_size) if recipe.batch_size == DEFAULT.batch_size else recipe
+    recipe = replace(recipe, hidden_layers=hidden, batch_size=min([recipe.batch_size, *limits]))
+    if not is_scarce:
+        return recipe, recipe
+    held_share = 0.0 if recipe.noise else recipe.validation_fraction
+    judge = replace(recipe, explore_steps=0, validation_fraction=held_share, cool_down=2 * recipe.cool_down)
+    return replace(judge, batch_size=(2 if judge.batch_size == DEFAULT.batch_size else 1) * judge.batch_size), judge
 
 
 DEFAULT = Recipe()
@@ -142,7 +143,6 @@ PLAIN = replace(
     warm_start=False,
     conditioning=False,
     importance_sampling=False,
-    polish=False,
     noise=0.0,
     state_ridge=0.0,
     cool_down=0,

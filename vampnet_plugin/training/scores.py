@@ -1,5 +1,6 @@
 """VAMP scores of two batches of network outputs, with closed-form gradients."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,8 +37,19 @@ def singular_functions(
     covariance: Array, dim: int | None = None, ridge: float = 0.0, epsilon: float = EPSILON
 ) -> SingularFunctions:
     """Decompose a ``(2 n, 2 n)`` mean-free covariance of outputs at ``t`` and at ``t + lag``."""
+    return _singular_functions(covariance, _spectra(covariance), dim, ridge, epsilon)
+
+
+def _spectra(covariance: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the two instantaneous blocks."""
     n = len(covariance) // 2
-    variances, directions = np.linalg.eigh(np.stack([covariance[:n, :n], covariance[n:, n:]]))
+    return np.linalg.eigh(np.einsum("aiaj->aij", covariance.reshape(2, n, 2, n)))
+
+
+def _singular_functions(
+    covariance: Array, spectra: tuple[Array, Array], dim: int | None, ridge: float, epsilon: float
+) -> SingularFunctions:
+    n, (variances, directions) = len(covariance) // 2, spectra
     scales = (variances > epsilon) / np.sqrt(np.maximum(variances, epsilon) + ridge)
     whiten_0, whiten_t = directions * scales[:, None, :]
     left, values, right = np.linalg.svd(whiten_0.T @ covariance[:n, n:] @ whiten_t)
@@ -56,42 +68,64 @@ def side_by_side(x: Tensor, y: Tensor) -> Array:
     return joint
 
 
-class _Score(torch.autograd.Function):
-    """Differentiates singular values only, never singular vectors, so ties and zeros do no harm."""
+class Objective(NamedTuple):
+    """The arguments of :func:`vamp_score` that say what is maximised."""
 
+    method: str
+    dim: int | None
+    crispness: float
+    ridge: float
+
+
+def _score_and_gradient(objective: Objective, joint: Array, weights: Array) -> tuple[float, Array]:
+    """Of ``(2 n, pairs)`` outputs, which are overwritten.
+
+    With singular functions ``u_i``, ``v_i`` of unit variance, ``d sigma_i = u_i dC0t v_i - sigma_i (u_i dC00 u_i +
+    v_i dCtt v_i) / 2``. No singular vector is differentiated, so ties and zeros do no harm.
+    """
+    (method, dim, crispness, ridge), n, shares = objective, len(joint) // 2, weights / weights.sum()
+    with np.errstate(invalid="ignore", over="ignore"):
+        joint -= (joint @ shares)[:, None]
+        weighted = joint * shares
+        covariance = weighted @ joint.T
+    if not math.isfinite(covariance.trace()):
+        return np.nan, np.full_like(joint, np.nan)
+    spectra = _spectra(covariance)
+    values, left, right = _singular_functions(covariance, spectra, dim, ridge, EPSILON)
+    terms, slopes = _TERMS[method](values)
+    both = np.concatenate([left, right])
+    gradient = (both * -(slopes * values)) @ both.T
+    gradient[:n, n:] = (left * slopes) @ right.T
+    gradient[n:, :n] = gradient[:n, n:].T
+    score = 1 + terms.sum()
+    if crispness:
+        variances, directions = np.abs(spectra[0]) + CRISPNESS_RIDGE, spectra[1]
+        score += crispness / 2 * np.log(variances).sum()
+        inverses = (directions * (crispness / variances)[:, None, :]) @ directions.transpose(0, 2, 1)
+        gradient[:n, :n] += inverses[0]
+        gradient[n:, n:] += inverses[1]
+    return float(score), gradient @ weighted
+
+
+def loss_slope(objective: Objective, weights: Array, outputs: Tensor) -> Tensor:
+    """The derivative of minus the score by ``(n, 2 pairs)`` outputs: the first frames, followed by the second."""
+    ends = outputs.cpu().numpy().reshape(len(outputs), 2, -1).transpose(1, 0, 2)
+    joint = ends.astype(np.float64, order="C").reshape(2 * len(outputs), -1)
+    gradient = _score_and_gradient(objective, joint, weights)[1].reshape(ends.shape)
+    slope = np.negative(gradient.transpose(1, 0, 2), dtype=np.float32, order="C")
+    return torch.from_numpy(slope.reshape(len(outputs), -1)).to(outputs.device)
+
+
+class _Score(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, y: Tensor, weights: Array, method: str, dim: int | None, crispness: float, ridge: float
-    ) -> Tensor:
-        centred = side_by_side(x, y)
-        with np.errstate(invalid="ignore", over="ignore"):
-            centred -= (centred @ weights)[:, None]
-            weighted = centred * weights
-            covariance = weighted @ centred.T
-        if np.isfinite(covariance).all():
-            values, left, right = singular_functions(covariance, dim, ridge)
-            slopes = _TERMS[method](values)[1]
-            n = x.shape[1]
-            gradient = np.empty_like(covariance)
-            gradient[:n, :n] = -(left * (slopes * values)) @ left.T
-            gradient[n:, n:] = -(right * (slopes * values)) @ right.T
-            gradient[:n, n:] = (left * slopes) @ right.T
-            gradient[n:, :n] = gradient[:n, n:].T
-            score = score_of(values, method)
-            for end in (slice(n), slice(n, None)) if crispness else ():
-                padded = covariance[end, end] + CRISPNESS_RIDGE * np.eye(n)
-                score += crispness / 2 * np.linalg.slogdet(padded)[1]
-                gradient[end, end] += crispness * np.linalg.inv(padded)
-        else:
-            gradient, score = np.full_like(covariance, np.nan), np.nan
-        ctx.factors = weighted, gradient
+    def forward(ctx: Any, x: Tensor, y: Tensor, weights: Array, objective: Objective) -> Tensor:
+        score, ctx.gradient = _score_and_gradient(objective, side_by_side(x, y), weights)
         return x.new_tensor(score)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        weighted, gradient = ctx.factors
-        by_x, by_y = torch.from_numpy((gradient * upstream.item()) @ weighted).to(upstream).T.chunk(2, dim=1)
-        return by_x, by_y, None, None, None, None, None
+        by_x, by_y = torch.from_numpy(ctx.gradient * upstream.item()).to(upstream).T.chunk(2, dim=1)
+        return by_x, by_y, None, None
 
 
 def vamp_score(
@@ -128,5 +162,5 @@ def vamp_score(
     if x.ndim != 2 or x.shape != y.shape:
         raise ValueError(f"Expected two (pairs, outputs) tensors of one shape, got {x.shape} and {y.shape}.")
     shares = np.ones(len(x)) if weights is None else np.asarray(weights, dtype=np.float64)
-    score: Tensor = _Score.apply(x, y, shares / shares.sum(), method, dim, crispness, ridge)
+    score: Tensor = _Score.apply(x, y, shares, Objective(method, dim, crispness, ridge))
     return score

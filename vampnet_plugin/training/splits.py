@@ -1,5 +1,7 @@
 """Holding pairs out of training."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -76,31 +78,43 @@ def _profiles(pool: PairSet, blocks: Array, n_blocks: int) -> Tensor:
     return profiles
 
 
-def split_blocks(
-    pool: PairSet, pairs: Pairs, fraction: float, rng: np.random.Generator, slow: Tensor | None = None
-) -> Split:
-    """Hold out whole trajectories or long blocks, so that the held-out part resembles the rest.
+@dataclass(frozen=True)
+class Blocks:
+    """Whole trajectories or long blocks to hold out, such that the held-out part resembles the rest.
 
-    Blocks are ranked by how far out they lie along the ``slow`` directions, or else by time, and one is drawn from
+    They are ranked by how far out they lie along the ``slow`` directions, or else by time, and one is drawn from
     each stretch of ranks. A block unlike any other stays in training: it may hold the only visit to a state.
     """
-    n_frames = pairs.frame_offsets[-1]
-    usual = np.clip(n_frames // (SHORTEST_BLOCK_LAGS * pairs.offset), FEWEST_BLOCKS, USUAL_BLOCKS)
-    long = n_frames // max(LONG_BLOCK_LAGS * pairs.offset, LONG_BLOCK_FRAMES)
-    edges = pairs.block_edges(int(np.clip(long, usual, MOST_BLOCKS)))
-    n_blocks, blocks = len(edges) - 1, _blocks(pool, edges)
-    profiles = _profiles(pool, blocks[0], n_blocks)
-    isolation = torch.cdist(profiles, profiles, p=float("inf")).fill_diagonal_(float("inf")).amin(dim=1).numpy()
-    limit = max(ISOLATED * np.median(isolation), np.quantile(isolation, 1 - ISOLATED_SHARE, method="lower"))
-    ordinary = np.intersect1d(np.flatnonzero(isolation <= limit), blocks[0])
-    if not len(ordinary):
-        return Split(pool, pool[:0])
-    if slow is not None:
-        ordinary = ordinary[(profiles[ordinary, : len(slow)] @ slow).norm(dim=1).argsort().numpy()]
-    is_held = np.zeros(n_blocks, dtype=bool)
-    for stretch in np.array_split(ordinary, np.clip(round(fraction * len(np.unique(blocks[0]))), 1, len(ordinary))):
-        is_held[rng.choice(stretch)] = True
-    return _split(pool, is_held[blocks])
+
+    pool: PairSet
+    pairs: Pairs
+    slow: Tensor | None = None
+
+    @cached_property
+    def _ranking(self) -> tuple[Array, Array]:
+        """The blocks of both ends of each pair, and those blocks that may be held out, in order."""
+        pool, pairs, slow, n_frames = self.pool, self.pairs, self.slow, self.pairs.frame_offsets[-1]
+        usual = np.clip(n_frames // (SHORTEST_BLOCK_LAGS * pairs.offset), FEWEST_BLOCKS, USUAL_BLOCKS)
+        long = n_frames // max(LONG_BLOCK_LAGS * pairs.offset, LONG_BLOCK_FRAMES)
+        edges = pairs.block_edges(int(np.clip(long, usual, MOST_BLOCKS)))
+        blocks = _blocks(pool, edges)
+        profiles = _profiles(pool, blocks[0], len(edges) - 1)
+        isolation = torch.cdist(profiles, profiles, p=float("inf")).fill_diagonal_(float("inf")).amin(dim=1).numpy()
+        limit = max(ISOLATED * np.median(isolation), np.quantile(isolation, 1 - ISOLATED_SHARE, method="lower"))
+        ordinary = np.intersect1d(np.flatnonzero(isolation <= limit), np.flatnonzero(np.bincount(blocks[0])))
+        if slow is not None:
+            ordinary = ordinary[(profiles[ordinary, : len(slow)] @ slow).norm(dim=1).argsort().numpy()]
+        return blocks, ordinary
+
+    def split(self, fraction: float, rng: np.random.Generator) -> Split:
+        """Hold out about this ``fraction``."""
+        blocks, ordinary = self._ranking
+        if not len(ordinary):
+            return Split(self.pool, self.pool[:0])
+        n_held = np.clip(round(fraction * np.count_nonzero(np.bincount(blocks[0]))), 1, len(ordinary))
+        is_held = np.zeros(blocks.max() + 1, dtype=bool)
+        is_held[[rng.choice(stretch) for stretch in np.array_split(ordinary, n_held)]] = True
+        return _split(self.pool, is_held[blocks])
 
 
 def split_shuffled(pool: PairSet, fraction: float, rng: np.random.Generator) -> Split:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import repeat
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from vampnet_plugin.training.batches import ImportanceSampler, PairSet, shuffled_batches
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
-from vampnet_plugin.training.loop import Loss, Schedule, run_stage
+from vampnet_plugin.training.loop import Lesson, Schedule, run_stage
 from vampnet_plugin.training.recipes import Recipe
-from vampnet_plugin.training.scores import vamp_score
+from vampnet_plugin.training.scores import Objective, loss_slope
 from vampnet_plugin.training.validation import Check, Monitor
 from vampnet_plugin.training.warm_start import pair_importance
 
 CHECK_EVERY = WARM_UP = 20
-RESAMPLE_STEPS = 300  # doubles each time, so the passes over the data stay few
+RESAMPLE_STEPS = 400  # doubles each time, so the passes over the data stay few
 CLIP = 2.0
 MONITOR_PAIRS = 1024
 UNIFORM_MONITOR_PAIRS = 25_000
@@ -94,8 +94,8 @@ class Trainer:
         else:
             batches = shuffled_batches(self.train, self.recipe.batch_size, self.rng)
         crispness = 0.0 if stage == "explore" else self.recipe.crispness  # the explorer's outputs are unbounded
-        loss, monitor = self._loss(method, dim, schedule, crispness), self.monitor(sampler, method, dim)
-        run_stage(stage, lobes, loss, batches, monitor, schedule, self.history, self.progress)
+        monitor, lessons = self.monitor(sampler, method, dim), self._lessons(batches, method, dim, schedule, crispness)
+        run_stage(stage, lobes, lessons, monitor, schedule, self.history, self.progress, self._penalties(lobes))
 
     def imitate(self, student: nn.Module, pairs: PairSet, targets: Tensor) -> None:
         """Fit ``student``'s first outputs to ``targets``, which belong to the first frames of ``pairs``."""
@@ -103,20 +103,22 @@ class Trainer:
         lobes, watched = Lobes(student), np.arange(0, len(pairs), 8)
         scores = Monitor(pairs[watched], self.validation, "VAMP2", None, self.dim or self.n_states - 1, 0.0)
 
-        def error(rows: np.ndarray) -> Tensor:
-            outputs: Tensor = student(pairs.inputs.take(pairs.starts[rows]))
-            return (outputs[:, : targets.shape[1]] - targets[rows]).square().sum(dim=1).mean()
-
         def monitor(lobes: Lobes) -> Check:
-            check = scores(lobes)
-            with torch.no_grad():
-                return check._replace(merit=1 / (1 + error(watched).nan_to_num(torch.inf).item()))
+            check, outputs = scores(lobes), pairs.inputs.apply(student, pairs.starts[watched])
+            error = (outputs[:, : targets.shape[1]] - targets[watched].cpu()).square().sum(dim=1).mean()
+            return check._replace(merit=1 / (1 + error.nan_to_num(torch.inf).item()))
 
-        def loss(*_: object) -> Tensor:
-            return error(self.rng.integers(len(pairs), size=self.recipe.batch_size))
+        def slope(wanted: Tensor, outputs: Tensor) -> Tensor:
+            errors = (outputs[: len(wanted)] - wanted) * (2 / wanted.shape[1])
+            return nn.functional.pad(errors, (0, 0, 0, len(outputs) - len(wanted)))
+
+        def lessons() -> Iterator[Lesson]:
+            while True:
+                rows = self.rng.integers(len(pairs), size=self.recipe.batch_size)
+                yield pairs.inputs.take(pairs.starts[rows]), partial(slope, targets[rows].T)
 
         schedule = replace(self.schedule(0, 0.0), max_steps=IMITATION_STEPS, check_every=2 * CHECK_EVERY)
-        run_stage("imitate", lobes, loss, repeat(pairs), monitor, schedule, self.history, self.progress)
+        run_stage("imitate", lobes, lessons(), monitor, schedule, self.history, self.progress)
 
     def _important_batches(self, sampler: ImportanceSampler, lobe: nn.Module, dim: int | None) -> Iterator[PairSet]:
         steps = RESAMPLE_STEPS
@@ -125,16 +127,16 @@ class Trainer:
                 yield from sampler.batches(self.recipe.batch_size, CHECK_EVERY, self.rng)
             sampler, steps = self.sampler(lobe, dim), 2 * steps
 
-    def _loss(self, method: str, dim: int | None, schedule: Schedule, crispness: float) -> Loss:
-        recipe = self.recipe
+    def _lessons(
+        self, batches: Iterator[PairSet], method: str, dim: int | None, schedule: Schedule, crispness: float
+    ) -> Iterator[Lesson]:
+        for step, batch in enumerate(batches):
+            current = "VAMP1" if step < self.recipe.vamp1_fraction * schedule.max_steps else method
+            yield batch.frames(), partial(loss_slope, Objective(current, dim, crispness, self.ridge), batch.weights)
 
-        def loss(lobes: Lobes, batch: PairSet, step: int) -> Tensor:
-            current = "VAMP1" if step < recipe.vamp1_fraction * schedule.max_steps else method
-            x, y = lobes(batch.frames())
-            value = -vamp_score(x, y, current, dim, batch.weights, crispness, self.ridge)
-            for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
-                squares = [layer.weight.square().sum() for layer in lobe.modules() if isinstance(layer, nn.Linear)]
-                value = value + recipe.l2_hidden * sum(squares[:-1]) + recipe.l2_output * sum(squares[-1:])
-            return value
-
-        return loss
+    def _penalties(self, lobes: Lobes) -> dict[Tensor, float]:
+        recipe, penalties = self.recipe, {}
+        for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
+            weights: list[Tensor] = [layer.weight for layer in lobe.modules() if isinstance(layer, nn.Linear)]
+            penalties |= dict.fromkeys(weights, recipe.l2_hidden) | dict.fromkeys(weights[-1:], recipe.l2_output)
+        return penalties
