@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.frames import spans
+from vampnet_plugin.kinetics.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
@@ -16,6 +17,7 @@ ROTATIONS, CUT_STARTS = 10, 12
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
 UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
+SUB_BASIN_RIDGE = 0.03  # the few frames of one state correlate by chance along faint combinations of units
 
 
 def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
@@ -89,18 +91,54 @@ def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int
     return np.asarray(np.eye(n_states)[(directions @ rotation).argmax(axis=1)])
 
 
+def _with_sub_basins(states: Array, units: Array, later: Array, weights: Array, n_states: int) -> Array:
+    """One-hot ``states``, halved until there are ``n_states``, each time where that resolves most.
+
+    A state is cut along the slowest combination of the ``units`` within it, judged by their values one frame
+    ``later``. The gain is its population times the squared singular value, so chance in a rare state wins nothing.
+    """
+
+    def halved(is_member: Array) -> tuple[float, list[Array]]:
+        if is_member.sum() < 2 * units.shape[1]:
+            return 0.0, [is_member, np.zeros_like(is_member)]
+        ends = torch.from_numpy(units[is_member]), torch.from_numpy(later[is_member])
+        mean, covariance = joint_moments(*ends, weights[is_member])
+        values, left, _ = singular_functions(covariance, 1, SUB_BASIN_RIDGE)
+        is_above = (units - mean[: len(left)]) @ left[:, 0] > 0
+        return weights[is_member].sum() * values[0] ** 2, [is_member & is_above, is_member & ~is_above]
+
+    members = list(states.T > 0)
+    while len(members) < n_states:
+        offers = list(map(halved, members))
+        best = int(np.argmax([gain for gain, _ in offers]))
+        members[best : best + 1] = offers[best][1]
+    return np.array(members, dtype=float).T
+
+
+def _layer_for(logits: Array, units: Array, weights: Array) -> nn.Linear:
+    """The least-squares fit of ``logits`` by the hidden ``units``."""
+    mean = weights @ units
+    weighted = (units - mean).T * weights
+    fit = np.linalg.solve(weighted @ (units - mean) + UNIT_RIDGE * np.eye(len(mean)), weighted @ logits)
+    return _linear(fit.T, weights @ logits - mean @ fit)
+
+
 def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int, sharpness: float) -> nn.Linear:
-    """A last layer for ``body`` whose logits are the states of the slowest processes among ``head``'s outputs."""
-    x, y = pairs.apply(nn.Sequential(body, head))
-    mean, covariance = joint_moments(x, y, pairs.weights)
-    mean = mean[: x.shape[1]]
-    left = singular_functions(covariance, n_states - 1, RIDGE).left
-    coordinates, weights = (x.numpy() - mean) @ left, pairs.weights / pairs.weights.sum()
-    targets = sharpness * _indicators(coordinates, weights, n_states)
-    # The coordinates are orthonormal, so this is the least-squares fit of the targets.
-    fit = left @ (coordinates.T * weights) @ targets
-    weight, bias = head.weight.detach().cpu().numpy(), head.bias.detach().cpu().numpy()
-    return _linear(fit.T @ weight, (bias - mean) @ fit + weights @ targets).to(pairs.inputs.device)
+    """A last layer for ``body`` whose logits are the states of the slowest processes among ``head``'s outputs.
+
+    What decays within the lag is mostly chance, and would cut a state into speckles. Spare states go to sub-basins.
+    """
+    ends, weights = pairs.apply(body), pairs.weights / pairs.weights.sum()
+    x, y = (nn.functional.linear(end, head.weight.detach().cpu()) for end in ends)
+    mean, covariance = joint_moments(x, y, weights)
+    values, left, _ = singular_functions(covariance, n_states - 1, RIDGE)
+    left = left[:, : max(1, int((values > RESOLVED).sum()))]
+    states = _indicators((x.numpy() - mean[: len(left)]) @ left, weights, left.shape[1] + 1)
+    units = ends[0].double().numpy()
+    if states.shape[1] < n_states:
+        later = pairs.inputs.apply(body, pairs.starts + 1).double().numpy()
+        states = _with_sub_basins(states, units, later, weights, n_states)
+    return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
 
 
 def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: int, sharpness: float) -> nn.Linear:
@@ -111,10 +149,6 @@ def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: i
     weights = pairs.weights / pairs.weights.sum()
     slow = slow - weights @ slow
     variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
-    whitened = slow @ (axes / np.sqrt(np.abs(variances) + RIDGE))
-    targets = sharpness * _indicators(whitened, weights, n_states, CUT_STARTS)
+    states = _indicators(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states, CUT_STARTS)
     units = pairs.inputs.apply(body, pairs.starts).double().numpy()
-    mean = weights @ units
-    weighted = (units - mean).T * weights
-    fit = np.linalg.solve(weighted @ (units - mean) + UNIT_RIDGE * np.eye(len(mean)), weighted @ targets)
-    return _linear(fit.T, weights @ targets - mean @ fit).to(pairs.inputs.device)
+    return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
