@@ -86,7 +86,7 @@ def md_folder(ala2, tmp_path_factory):
     ala2.trajectory[0].save(str(folder / "ala2.pdb"))
     for index, number in enumerate((1, 2, 10)):
         xyz = ala2.trajectory.xyz[3000 * index + 20_000 :][:3000] @ Rotation.random(3000, index).as_matrix() + 2
-        md.Trajectory(xyz, ala2.trajectory.topology, np.arange(3000.0)).save(str(folder / f"run-{number}.xtc"))
+        md.Trajectory(xyz, ala2.trajectory.topology, np.arange(1.0, 3001)).save(str(folder / f"run-{number}.xtc"))
     return folder
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import vampnet_plugin as vp
-from vampnet_plugin.data.feature_kinds import KINDS
+from vampnet_plugin.data.features.kinds import KINDS
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_span, format_time
 from vampnet_plugin.report import folder

@@ -14,9 +14,9 @@ from torch import nn
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, warn_of_short
-from vampnet_plugin.data.convert import looks_like_pairs, warn_of_pairs
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
+from vampnet_plugin.data.readers.objects import looks_like_pairs, warn_of_pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import listing, warn, whole_number

@@ -14,11 +14,11 @@ from torch import nn
 
 from vampnet_plugin import storage
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.convert import as_trajectories, is_array_like, is_md_trajectory, is_molecular_or_file
 from vampnet_plugin.data.features import Features
 from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.loading import conform, load
+from vampnet_plugin.data.readers.objects import as_trajectories, is_array_like, is_md_trajectory, is_molecular_or_file
 from vampnet_plugin.data.structures import write_structures
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag, format_time, same_time
@@ -202,6 +202,12 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         """Run the network over ``data`` once, for any number of analyses."""
         trajectories = self._read(data)
         theirs, ours = trajectories.timestep_ps, self.timestep_ps
+        if self.provenance.has_other_stride(trajectories.provenance):
+            raise ValueError(
+                f"The data has a stride of {trajectories.provenance.stride} and the model one of "
+                f"{self.provenance.stride}, so its lag would mean another time. Load the data with like=model; if the "
+                "files are spaced differently, give both loads their timestep=."
+            )
         if theirs is None:
             trajectories = trajectories.with_timestep(ours)
         elif ours is not None and not same_time(theirs, ours):

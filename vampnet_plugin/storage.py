@@ -23,8 +23,7 @@ from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import Network
 from vampnet_plugin.training.serialization import describe, needs_module, rebuild
 
-FORMAT, FORMAT_VERSION = "vampnet-plugin", 2
-_SEQUENCES = ("feature_names", "columns", "angles")
+FORMAT, FORMAT_VERSION = "vampnet-plugin", 3
 
 
 def _checksum(text: str, tensors: dict[str, torch.Tensor]) -> str:
@@ -52,7 +51,7 @@ def write_model(path: PathLike, fields: dict[str, Any]) -> None:
             "lagtime": moments.lagtime,
             "n_pairs": moments.n_pairs,
             "featurizer": featurizer,
-            "provenance": {name: getattr(provenance, name) for name in ("timestep_ps", "stride", *_SEQUENCES)},
+            "provenance": {name: value for name, value in vars(provenance).items() if name != "featurizer"},
             "history": asdict(fields["history"]),
             "events": fields["events"]._asdict(),
             **{name: fields[name] for name in ("reversible", "warnings", "settings")},

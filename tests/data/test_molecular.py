@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import vampnet_plugin as vp
-from vampnet_plugin.data import molecular
+from vampnet_plugin.data.features import extraction
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def frames(ala2):
 
 def saved(frames, path, time=None):
     copy = frames.slice(slice(None))
-    copy.time = np.arange(len(frames), dtype=float) if time is None else np.array(time, dtype=float)
+    copy.time = np.arange(1.0, len(frames) + 1) if time is None else np.array(time, dtype=float)
     copy.save(str(path))
     return path
 
@@ -75,7 +75,7 @@ def test_contacts_are_mdtrajs_without_solvent(kind, pairs):
 
 @pytest.mark.parametrize("stride", [1, 7])
 def test_stride_holds_across_chunks(frames, tmp_path, monkeypatch, stride):
-    monkeypatch.setattr("vampnet_plugin.data.features._CHUNK_VALUES", 30 * 11)
+    monkeypatch.setattr("vampnet_plugin.data.features.featurizer._CHUNK_VALUES", 30 * 11)
     data = vp.load(saved(frames, tmp_path / "a.trr", 0.2 * np.arange(60) + 1e4), top=frames, stride=stride)
     np.testing.assert_allclose(data[0], vp.load(frames)[0][::stride], atol=1e-5)
     assert data.timestep_ps == pytest.approx(0.2 * stride)
@@ -166,8 +166,8 @@ def test_too_much_for_memory_is_refused(md_folder, monkeypatch):
 
 
 def test_the_cache_is_reused_until_something_changes(md_folder, md_data, tmp_path, monkeypatch):
-    calls, featurize = [], molecular._featurize
-    monkeypatch.setattr(molecular, "_featurize", lambda *arguments: calls.append(None) or featurize(*arguments))
+    calls, featurize = [], extraction._featurize
+    monkeypatch.setattr(extraction, "_featurize", lambda *arguments: calls.append(None) or featurize(*arguments))
     path, top = shutil.copy(md_folder / "run-1.xtc", tmp_path), md_folder / "ala2.pdb"
 
     def load(**options):

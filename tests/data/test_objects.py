@@ -7,7 +7,7 @@ from deeptime.util.data import TimeLaggedDataset, TrajectoriesDataset, Trajector
 
 import vampnet_plugin as vp
 from vampnet_plugin.data import cache
-from vampnet_plugin.data.convert import as_trajectories
+from vampnet_plugin.data.readers.objects import as_trajectories
 
 STACK = np.random.default_rng(0).normal(size=(12, 30, 2))
 

@@ -16,18 +16,18 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.files import atomic_path
 from vampnet_plugin.data.frames import chunk_rows, spans
 
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 SPOOL_BYTES = 128 * 2**20
 _HEADER_BYTES = 128
 _SPARE_DESCRIPTORS = 256
 
 
-def cache_key(path: Path, settings: object) -> str:
-    """A name that changes whenever the file or the settings do."""
-    status = path.stat()
+def cache_key(paths: Sequence[Path], settings: object) -> str:
+    """A name that changes whenever one of the files or the settings do."""
+    statuses = [(str(path.resolve()), path.stat()) for path in paths]
     # The change time also catches a replacement that keeps the size and the modification time.
-    facts = [CACHE_VERSION, str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns, settings]
-    return f"{path.name[:80]}-{hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:24]}"
+    facts = [CACHE_VERSION, [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in statuses], settings]
+    return f"{paths[0].name[:80]}-{hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:24]}"
 
 
 def write_npy(path: Path, chunks: Iterable[Array]) -> None:

@@ -12,24 +12,26 @@ from natsort import natsorted
 PathLike = str | os.PathLike[str]
 
 
-def find_files(patterns: Sequence[PathLike]) -> list[Path]:
-    """The named files in the order given; a pattern's matches are sorted naturally, 2 before 10."""
-    paths: list[Path] = []
-    for pattern in (os.path.expanduser(pattern) for pattern in patterns):
-        matches = [pattern] if os.path.exists(pattern) else natsorted(glob.glob(pattern, recursive=True))
-        if not matches:
-            raise FileNotFoundError(f"No file matches {pattern}.")
-        paths += map(Path, matches)
+def matches(pattern: PathLike) -> list[Path]:
+    """The file of this name, or a pattern's matches in natural order, 2 before 10."""
+    pattern = os.path.expanduser(pattern)
+    found = [pattern] if os.path.exists(pattern) else natsorted(glob.glob(pattern, recursive=True))
+    if not found:
+        raise FileNotFoundError(f"No file matches {pattern}.")
+    return [*map(Path, found)]
+
+
+def check_files(paths: Sequence[Path]) -> None:
+    """Refuse folders, empty files and files that are given twice. A Desmond trajectory is a folder."""
     seen = set()
     for path in paths:
-        if path.is_dir():
+        if path.is_dir() and path.suffix != ".dtr":
             raise IsADirectoryError(f"{path} is a folder. Name the files in it, as in {path / '*.xtc'}.")
         if path.stat().st_size == 0:
             raise OSError(f"{path} is empty (0 bytes).")
         if path.resolve() in seen:
             raise ValueError(f"{path} is given twice; counting it twice would shrink the error bars.")
         seen.add(path.resolve())
-    return paths
 
 
 def partial_name(path: Path, token: str) -> Path:

@@ -1,48 +1,114 @@
-"""Writing chosen frames as structure files."""
+"""Chosen frames of loaded data as structures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import mdtraj as md
 import numpy as np
 
-from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.feature_kinds import align
+from vampnet_plugin.arrays import Array, Indices
+from vampnet_plugin.data.features import Featurizer
+from vampnet_plugin.data.features.calculator import as_trajectory, complex_of
+from vampnet_plugin.data.features.geometry import superposed
 from vampnet_plugin.data.files import PathLike, atomic_path
-from vampnet_plugin.data.md_files import read_chunks
-from vampnet_plugin.data.topologies import select
+from vampnet_plugin.data.molecules.cells import Cells
+from vampnet_plugin.data.molecules.matching import match
+from vampnet_plugin.data.molecules.repair import PROBE_FRAMES, repaired
+from vampnet_plugin.data.molecules.system import SOLVENTS, System
+from vampnet_plugin.data.molecules.whole import Assembler
+from vampnet_plugin.data.readers.chunks import Chunk
+from vampnet_plugin.data.readers.formats import read_chunks
 from vampnet_plugin.data.trajectories import Trajectories
 
 
 def has_structures(data: Trajectories) -> bool:
     """Whether the coordinates behind ``data`` can be read again."""
-    sources = data.sources
-    return bool(data.provenance.featurizer and sources and all(Path(source.path).is_file() for source in sources))
+    sources = data.sources or []
+    paths = [path for source in sources for path in [source.path, *(name for name, _ in source.files)]]
+    return bool(data.provenance.featurizer and sources and all(Path(path).exists() for path in paths))
+
+
+class StructureReader:
+    """Reads chosen ``(trajectory, frame)`` rows of loaded data again."""
+
+    def __init__(self, data: Trajectories) -> None:
+        featurizer, sources = data.provenance.featurizer, data.sources
+        if not has_structures(data) or featurizer is None or sources is None:
+            raise ValueError("Structures need data that vp.load read from MD files which are still in place.")
+        self._sources, self._featurizers = sources, [source.featurizer or featurizer for source in sources]
+        self._systems: dict[Featurizer, System] = {}
+
+    def system(self, trajectory: int) -> System:
+        """With its molecules worked out, which a model of an earlier format has not done."""
+        featurizer, path = self._featurizers[trajectory], self._sources[trajectory].path
+        if featurizer not in self._systems:
+            system = featurizer.system
+            if not system.is_repaired:
+                system = repaired(system, next(read_chunks(Path(path), system.request(PROBE_FRAMES))), path)
+            self._systems[featurizer] = system
+        return self._systems[featurizer]
+
+    def frames(self, rows: Array) -> list[Chunk]:
+        """One chunk for each row, as stored. Each file is read once."""
+        places = [self._sources[trajectory].locate(frame) for trajectory, frame in rows]
+        found: dict[tuple[str, int], Chunk] = {}
+        for path, trajectory in {path: row[0] for (path, _), row in zip(places, rows, strict=True)}.items():
+            featurizer, wanted, n_seen = self._featurizers[trajectory], {n for other, n in places if other == path}, 0
+            for chunk in read_chunks(Path(path), featurizer.system.request(featurizer.chunk_frames)):
+                for number in (n - n_seen for n in wanted if 0 <= n - n_seen < len(chunk.xyz)):
+                    found[path, n_seen + number] = chunk.part([number])
+                if (n_seen := n_seen + len(chunk.xyz)) > max(wanted):
+                    break
+            else:
+                raise OSError(f"{path} has no frame {max(wanted):,} any more. Load it again.")
+        return [found[place] for place in places]
+
+    def _whole(self, rows: Array, atoms: dict[System, Indices]) -> Iterator[tuple[Array, Chunk]]:
+        assemblers: dict[System, Assembler] = {}
+        for (trajectory, _), frame in zip(rows, self.frames(rows), strict=True):
+            system, featurizer = self.system(trajectory), self._featurizers[trajectory]
+            if system not in assemblers:
+                assemblers[system] = Assembler.of(system, atoms[system], complex_of(system, featurizer.blocks))
+            xyz = assemblers[system](frame.xyz, Cells.of(frame, featurizer.periodic))[0]
+            yield xyz[:, assemblers[system].places(atoms[system])], frame
+
+    def solutes(self, samples: Sequence[Array]) -> list[md.Trajectory]:
+        """For each array of rows, the solute, whole and superposed; of several systems, the atoms that all have."""
+        rows = np.concatenate(samples)
+        first, *others = dict.fromkeys(map(self.system, [0, *rows[:, 0]]))
+        places = {first: np.arange(first.n_atoms)} | {other: match(first, other).atoms for other in others}
+        is_kept = np.all([each >= 0 for each in places.values()], axis=0)
+        atoms = np.flatnonzero(is_kept & ~first.is_kind(*SOLVENTS) if not first.is_kind(*SOLVENTS).all() else is_kept)
+        xyz = np.concatenate([xyz for xyz, _ in self._whole(rows, {s: each[atoms] for s, each in places.items()})])
+        is_fitted = np.isin(first.molecule_of[atoms], complex_of(first, self._featurizers[0].blocks))
+        fitted = np.flatnonzero(is_fitted | (is_fitted.sum() < 3))
+        xyz = superposed(xyz, np.arange(len(atoms)), xyz[0] - xyz[0, fitted].mean(axis=0, dtype=float), fitted)
+        topology = first.topology.subset(atoms)
+        return [md.Trajectory(part, topology) for part in np.split(xyz, np.cumsum([*map(len, samples)])[:-1])]
+
+    def complete(self, rows: Array) -> list[md.Trajectory]:
+        """For each row, all atoms as whole molecules, with the cell and not rotated."""
+        systems = [self.system(trajectory) for trajectory, _ in rows]
+        frames = self._whole(rows, {system: np.arange(system.n_atoms) for system in systems})
+        return [
+            as_trajectory(xyz, system.topology, frame, frame.cells if Cells.of(frame).vectors.any() else None)
+            for system, (xyz, frame) in zip(systems, frames, strict=True)
+        ]
+
+
+def save_all(structures: Sequence[md.Trajectory], paths: Sequence[Path], overwrite: bool) -> list[Path]:
+    """Write each to its path, or none if one would replace a file."""
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
+    for structure, path in zip(structures, paths, strict=True):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary:
+            structure.save(str(temporary))
+    return list(paths)
 
 
 def write_structures(data: Trajectories, samples: Sequence[Array], folder: PathLike, overwrite: bool) -> list[Path]:
     """Write each state's ``(trajectory, frame)`` rows, without solvent and superposed, to ``state-<i>.pdb``."""
-    featurizer, sources = data.provenance.featurizer, data.sources
-    if not has_structures(data) or featurizer is None or sources is None:
-        raise ValueError("Structures need data that vp.load read from MD files which are still in place.")
     paths = [Path(folder) / f"state-{state}.pdb" for state in range(len(samples))]
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists. Choose another folder, or pass overwrite=True.")
-    places = [[(sources[t].path, sources[t].first + f * sources[t].stride) for t, f in rows] for rows in samples]
-    atoms = select(featurizer.topology, None)
-    found: dict[tuple[str, int], Array] = {}
-    for name in {name for rows in places for name, _ in rows}:
-        wanted, n_seen = {frame for rows in places for other, frame in rows if other == name}, 0
-        for chunk in read_chunks(Path(name), featurizer.topology, featurizer.chunk_frames):
-            found |= {(name, f): chunk.xyz[f - n_seen, atoms] for f in wanted if 0 <= f - n_seen < len(chunk)}
-            n_seen += len(chunk)
-            if n_seen > max(wanted):
-                break
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    reference = found[places[0][0]].astype(np.float64)
-    for path, rows in zip(paths, places, strict=True):
-        xyz = align(np.stack([found[place] for place in rows]), reference - reference.mean(axis=0))
-        with atomic_path(path) as temporary:
-            md.Trajectory(xyz, featurizer.topology.subset(atoms)).save_pdb(str(temporary))
-    return paths
+    return save_all(StructureReader(data).solutes(samples), paths, overwrite)

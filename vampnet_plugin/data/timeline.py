@@ -9,6 +9,30 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import same_time
 from vampnet_plugin.exceptions import warn
 
+LONGEST_STEP, SHORTEST_STEP = 0.1, 1e-5  # ps; coarse models integrate with up to 0.04
+
+
+class Stamps(NamedTuple):
+    """What an MD file says of each of its frames; ``times`` and ``steps`` are empty where it has none.
+
+    Where another part follows, that repeats all but the first ``n_kept`` frames, or comes after a ``jump``.
+    """
+
+    hashes: Array
+    times: Array
+    steps: Array
+    n_kept: int
+    jump: float
+    remarks: list[str]
+
+
+class Clock(NamedTuple):
+    """The time step of a file in ps, if it has one, and what is wrong with its stamps."""
+
+    label: str
+    step: float | None
+    doubt: str | None = None
+
 
 class Timeline(NamedTuple):
     """The step (None if the stamps say nothing), and the stretches of evenly spaced frames."""
@@ -17,30 +41,83 @@ class Timeline(NamedTuple):
     runs: list[slice]
 
 
-def read_timeline(times: Array, label: str, repair: bool, resolution: float = 0.0) -> Timeline:
+def _advances(steps: Array) -> Array | None:
+    """The integration steps from frame to frame, unless a converter put frame numbers or zeros in their place."""
+    advances = np.diff(steps.astype(np.int64)).astype(np.int32)  # which undoes the overflow of GROMACS's counter
+    return advances if len(advances) and np.median(advances) > 1 else None
+
+
+def _counts_frames(times: Array, steps: Array) -> bool:
+    """Converters stamp 0, 1, 2, and some start over in each chunk. An engine's steps advance by more than one."""
+    is_counter = ((np.diff(times) == 1) | (times[1:] == 0)).all() and times.any() and _advances(steps) is None
+    return bool(is_counter and len(times) > 1 and (times[0] == 0 or np.array_equal(times, steps)))
+
+
+def read_stamps(stamps: Stamps, label: str, repair: bool) -> tuple[Clock, list[slice]]:
+    """The clock of an MD file, and its stretches of evenly spaced frames."""
+    times, advances = stamps.times, _advances(stamps.steps)
+    is_counter = bool(len(times)) and _counts_frames(times, stamps.steps)
+    if len(times) and not is_counter and times.min() != times.max():
+        step, runs = read_timeline(times, label, repair, 0.0, advances, np.diff(stamps.hashes) == 0)
+        assert step is not None
+        each = None if advances is None else step / np.median(advances)
+        is_credible = each is None or SHORTEST_STEP <= each <= LONGEST_STEP
+        doubt = (
+            f"mean {each:g} ps per integration step, which is implausible; they may be in another unit" if each else ""
+        )
+        return Clock(label, step, None if is_credible else doubt), runs
+    clock = Clock(label, None, "only count its frames, so the time step is unknown" if is_counter else None)
+    if advances is not None:
+        return clock, read_timeline(stamps.steps.astype(np.float64), label, repair).runs
+    repeated = np.setdiff1d(np.arange(len(stamps.hashes)), np.unique(stamps.hashes, return_index=True)[1])
+    if len(repeated):
+        warn(
+            f"{label} has {len(repeated):,} repeated frame(s), the first at frame {repeated[0]}, as a restart "
+            "leaves. It has no time stamps to repair that by; remove them, or split the file there."
+        )
+    return clock, [slice(0, len(stamps.hashes))]
+
+
+def read_timeline(
+    times: Array,
+    label: str,
+    repair: bool,
+    resolution: float = 0.0,
+    advances: Array | None = None,
+    is_copy: Array | None = None,
+) -> Timeline:
     """Check that frames are evenly spaced.
 
     With ``repair`` the frames are split where they are not, and frames that a restart computed again are dropped
-    from the earlier run. ``resolution`` is the rounding of the stamps, beyond that of their number type.
+    from the earlier run. ``resolution`` is the rounding of the stamps, beyond that of their number type. Late in a
+    long run, rounding can hide a step. Then the ``advances`` of the integrator decide, or else whether the stamp
+    stands still although it could have moved, or the frame ``is_copy`` of the one before.
     """
     whole = [slice(0, len(times))]
     if not np.isfinite(times).all():
         raise ValueError(f"{label} has no valid time at frame {np.flatnonzero(~np.isfinite(times))[0]}.")
     if len(times) < 2 or times.min() == times.max():
         return Timeline(None, whole)
-    rounding = resolution + 2 * np.spacing(np.abs(times[1:])).astype(np.float64)
+    grain = np.spacing(np.abs(times[1:])).astype(np.float64)
+    rounding = resolution + 2 * grain
     times = times.astype(np.float64)
     steps = np.diff(times)
     if not (steps > 0).any():
         raise ValueError(f"Time runs backwards in {label}.")
     step = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
     is_regular = np.abs(steps - step) <= rounding + rounding[np.argmin(np.abs(steps - step))] + 0.01 * step
+    is_blunt = 2 * rounding >= step
+    if advances is not None:
+        is_regular &= ~is_blunt | (advances == np.median(advances))
+    else:
+        stands_still = (steps <= 0) & (steps[is_regular].mean() > 1.01 * grain + 2 * resolution)
+        is_regular &= ~(is_blunt & (stands_still | (False if is_copy is None else is_copy)))
     step = _simplest(steps[is_regular].mean(), rounding.max() / is_regular.sum())
     breaks = np.flatnonzero(~is_regular) + 1
     if not len(breaks):
         return Timeline(step, whole)
     frame = breaks[0]
-    cause = "repeated frames" if steps[frame - 1] <= 0 else "missing frames or a changed time step"
+    cause = "repeated frames" if steps[frame - 1] <= step / 2 else "missing frames or a changed time step"
     finding = (
         f"{label} has {cause} at frame {frame}, as a restart leaves: time goes from {times[frame - 1]:.10g} to "
         f"{times[frame]:.10g}, and the usual step is {step:g}"
@@ -65,24 +142,29 @@ def _simplest(value: float, error: float) -> float:
     return next(candidate for candidate in candidates if abs(candidate - value) <= max(error, 1e-6 * value))
 
 
-def common_timestep(steps: Sequence[tuple[str, float | None]], given: float | None) -> float | None:
-    """The one time step of all files. The user's ``given`` step overrides theirs, but cannot reconcile them."""
-    known = [(label, step) for label, step in steps if step is not None]
+def common_timestep(clocks: Sequence[Clock], given: float | None) -> tuple[float | None, str]:
+    """The one time step of all files, and its origin. A ``given`` step overrides theirs, but cannot reconcile them."""
+    known = [(label, step) for label, step, _ in clocks if step is not None]
     for label, step in known:
         if not same_time(step, known[0][1]):
             raise ValueError(
                 f"The files have different time steps: {known[0][1]:g} ps in {known[0][0]} and {step:g} ps in "
                 f"{label}. One lag would mean two times. Write them out at the same spacing."
             )
+    doubted = next((clock for clock in clocks if clock.doubt), None)
     if given is not None:
-        if known and not same_time(given, known[0][1]):
+        if known and not same_time(given, known[0][1]) and not (doubted and doubted.step):
             warn(f"Using the given time step of {given:g} ps, although {known[0][0]} says {known[0][1]:g} ps.")
-        return given
-    if 0 < len(known) < len(steps):
-        silent = next(label for label, step in steps if step is None)
+        return given, "as given"
+    if doubted:
+        warn(f"The time stamps of {doubted.label} {doubted.doubt}. Give the time step with timestep= (--timestep).")
+    if 0 < len(known) < len(clocks):
+        silent = next(label for label, step, _ in clocks if step is None)
         warn(
             f"{silent} has no time stamps, so its frames may not be {known[0][1]:g} ps apart as in {known[0][0]}. "
             "If they are, say so with timestep= (--timestep)."
         )
-        return None
-    return known[0][1] if known else None
+        return None, "since some of the data has no time stamps"
+    if known:
+        return known[0][1], f"from the {'implausible ' if doubted else ''}time stamps"
+    return None, "since the stamps only count frames" if doubted else "for lack of time stamps with a unit"

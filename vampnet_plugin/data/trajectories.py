@@ -1,26 +1,43 @@
 """The container for featurized data."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.units import Lag, format_time, lag_in_frames, same_time
+
+if TYPE_CHECKING:
+    from vampnet_plugin.data.features import Featurizer
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where a trajectory came from: its frame ``i`` is frame ``first + i * stride`` of the file ``path``."""
+    """Where a trajectory came from: its frame ``i`` is frame ``first + i * stride`` of the file ``path``.
+
+    A trajectory in parts counts through its ``files``, which holds each one's name and the frames kept of it.
+    """
 
     path: str
     first: int = 0
     stride: int = 1
     part: str | None = None  # an array's name within the file
+    files: tuple[tuple[str, int], ...] = ()
+    featurizer: "Featurizer | None" = field(default=None, repr=False, compare=False)  # on this file's topology
 
     def __str__(self) -> str:
-        return self.path + (f"[{self.part}]" if self.part else "")
+        more = f" and {len(self.files) - 1} more part(s)" if self.files else ""
+        return self.path + (f"[{self.part}]" if self.part else "") + more
+
+    def locate(self, frame: int) -> tuple[str, int]:
+        """The file that holds a frame of the trajectory, and the frame's number there."""
+        number = self.first + int(frame) * self.stride
+        for path, n_frames in self.files:
+            if number < n_frames:
+                return path, number
+            number -= n_frames
+        return self.path, number
 
 
 @dataclass(frozen=True)
@@ -29,10 +46,28 @@ class Provenance:
 
     timestep_ps: float | None = None
     feature_names: tuple[str, ...] | None = None
-    featurizer: Featurizer | None = None
+    featurizer: "Featurizer | None" = None
     stride: int = 1
     columns: tuple[str | int, ...] | None = None
     angles: tuple[str | int, ...] | None = None
+    periods: tuple[float, ...] | None = None  # of the angles
+    time_origin: str | None = None  # None for plain arrays, of which not even the stride is known
+    notes: tuple[str, ...] = ()
+
+    def timed(self, stored_step_ps: float | None, origin: str | None) -> "Provenance":
+        """With the time step that follows from that of the stored frames."""
+        return replace(self, timestep_ps=stored_step_ps and stored_step_ps * self.stride, time_origin=origin)
+
+    def describe_time(self) -> str:
+        """The time step, and where it came from."""
+        step = "unknown" if self.timestep_ps is None else format_time(1, self.timestep_ps)
+        stride = f", with a stride of {self.stride}" if self.stride > 1 else ""
+        return " ".join(filter(None, [step, self.time_origin])) + stride
+
+    def has_other_stride(self, other: "Provenance") -> bool:
+        """Whether the strides differ, with no two time steps to show that the spacing is the same all the same."""
+        are_loaded = all(each.time_origin or each.featurizer or each.stride > 1 for each in (self, other))
+        return are_loaded and self.stride != other.stride and None in (self.timestep_ps, other.timestep_ps)
 
 
 class Trajectories(list[Array]):
@@ -62,10 +97,9 @@ class Trajectories(list[Array]):
     def __repr__(self) -> str:
         if not self:
             return "Trajectories(empty)"
-        step = "unknown" if self.timestep_ps is None else format_time(1, self.timestep_ps)
-        return (
-            f"Trajectories({len(self):,} of them, {sum(self.lengths):,} frames, {self.n_features:,} features, "
-            f"time step {step})"
+        sizes = f"{len(self):,} of them, {sum(self.lengths):,} frames, {self.n_features:,} features"
+        return "\n".join(
+            [f"Trajectories({sizes}, time step {self.provenance.describe_time()})", *self.provenance.notes]
         )
 
     @property
@@ -123,6 +157,11 @@ class Trajectories(list[Array]):
             raise ValueError(f"The two data sets have different features: {self!r} and {other!r}.")
         if self.timestep_ps and other.timestep_ps and not same_time(self.timestep_ps, other.timestep_ps):
             raise ValueError(f"The two data sets have different time steps: {self!r} and {other!r}.")
+        if self.provenance.has_other_stride(other.provenance):
+            raise ValueError(
+                f"The two data sets have different strides, {self.provenance.stride} and {other.provenance.stride}, "
+                "so one lag would mean two times. Load them alike, or give both their time step with timestep=."
+            )
         featurizer = self.provenance.featurizer
         arrays = other if featurizer is None else map(featurizer.realign, other)
         return Trajectories(arrays, self.provenance, other.sources, self.paired)
@@ -138,6 +177,13 @@ class Trajectories(list[Array]):
 
     def __iadd__(self, other: Any) -> Any:
         return self + (other if isinstance(other, list) else list(other))
+
+    def extend(self, other: Iterable[Array]) -> None:
+        """As for a list; other loaded data is checked to be of the same kind."""
+        if isinstance(other, Trajectories) and self and other:
+            other = self.matching(other)
+            self._sources += other._sources
+        super().extend(other)
 
     def detached(self) -> "Trajectories":
         """The same data, safe from later changes to the caller's arrays. Read-only ones are not copied."""

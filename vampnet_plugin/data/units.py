@@ -6,7 +6,7 @@ import re
 
 from vampnet_plugin.exceptions import whole_number
 
-PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e9}
+PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e9, "s": 1e12}
 TOLERANCE = 1e-3  # time stamps are stored in single precision
 
 Lag = int | str
@@ -19,7 +19,9 @@ def picoseconds(time: str | float) -> float:
     if value is None and match and match[2] in PICOSECONDS and match[1].count(".") < 2 and match[1] != ".":
         value = float(match[1]) * PICOSECONDS[match[2]]
     if value is None or not 0 < value < math.inf:
-        raise ValueError(f"Cannot read {time!r} as a time. Give a positive number with fs, ps, ns, us or ms: '10 ps'.")
+        raise ValueError(
+            f"Cannot read {time!r} as a time. Give a positive number with fs, ps, ns, us, ms or s: '10 ps'."
+        )
     return value
 
 
@@ -54,7 +56,7 @@ def display_unit(timestep_ps: float | None, frames: float = 1.0) -> tuple[float,
     """The length of a frame in a unit that suits times of about ``frames``, and that unit's name."""
     if timestep_ps is None:
         return 1.0, "frames"
-    unit = next((name for name in ("ms", "µs", "ns") if timestep_ps * frames >= PICOSECONDS[name]), "ps")
+    unit = next((name for name in ("s", "ms", "µs", "ns") if timestep_ps * frames >= PICOSECONDS[name]), "ps")
     return timestep_ps / PICOSECONDS[unit], unit
 
 

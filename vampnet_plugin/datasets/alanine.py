@@ -6,7 +6,7 @@ import mdtraj as md
 import numpy as np
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.features import Featurizer
+from vampnet_plugin.data.loading import load
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 
 _FOLDER = Path(__file__).parent
@@ -34,9 +34,13 @@ def alanine_dipeptide() -> AlanineDipeptide:
     """
     with np.load(_FOLDER / "ala2.npz") as archive:
         xyz = np.ascontiguousarray(archive["picometres"].transpose(2, 0, 1), dtype=np.float32) / np.float32(1000)
-    trajectory = md.Trajectory(xyz, md.load_topology(str(_FOLDER / "ala2.pdb")), np.arange(len(xyz), dtype=np.float32))
-    featurizer = Featurizer.build("aligned", trajectory[0], None, None, True)
-    data = AlanineDipeptide([xyz.reshape(len(xyz), -1)], Provenance(1.0, featurizer.names, featurizer))
+    trajectory = md.Trajectory(
+        xyz, md.load_topology(str(_FOLDER / "ala2.pdb")), np.arange(1, len(xyz) + 1, dtype=np.float32)
+    )
+    featurizer = load(trajectory[0]).provenance.featurizer
+    assert featurizer is not None
+    provenance = Provenance(1.0, featurizer.names, featurizer, time_origin="as simulated")
+    data = AlanineDipeptide([xyz.reshape(len(xyz), -1)], provenance)
     data.phi, data.psi = md.compute_phi(trajectory)[1][:, 0], md.compute_psi(trajectory)[1][:, 0]
     data.trajectory = trajectory
     return data

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.tables import Columns, Table
-from vampnet_plugin.data.text_layout import NUMBER, Line, has_number, read_layout, split_cells
+from vampnet_plugin.data.readers.tables import Columns, Table
+from vampnet_plugin.data.readers.text_layout import NUMBER, Line, has_number, read_layout, split_cells
+from vampnet_plugin.data.trajectories import Source
 
 
 def _rows(lines: list[Line], delimiter: str | None, width: int, path: Path) -> Iterator[list[str]]:
@@ -97,8 +98,24 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
     restarted = restarted or has_repeated_header
     values = _numbers(rows, delimiter, width, used, path)
     table = Table(str(path), values, tuple(names[place] for place in used) if names else None, was_restarted=restarted)
-    table = table.with_time_column(default_unit)
-    return table if table.times is None else replace(table, time_resolution=_resolution(table.times))
+    table = replace(table.with_time_column(default_unit), periods=_periods(comments), source=Source(str(path)))
+    if table.times is None:
+        return table
+    times = table.times
+    # GROMACS prints more digits than its times have. Their spacing is judged in the precision that they came in.
+    is_single = ".xvg" in path.suffixes and np.allclose(times.astype(np.float32), times, rtol=0, atol=1e-5)
+    return replace(table, times=times.astype(np.float32) if is_single else times, time_resolution=_resolution(times))
+
+
+def _periods(comments: list[Line]) -> dict[str, float]:
+    """From PLUMED's lines ``#! SET min_phi -pi``."""
+    bounds = {}
+    for line in comments:
+        if found := re.fullmatch(r"#!\s+SET\s+(min|max)_(\S+)\s+([-+]?)([\d.]*(?:e[-+]?\d+)?)\*?(pi)?\s*", line.text):
+            end, name, sign, number, pi = found.groups()
+            bounds[end, name] = float(sign + (number or "1")) * (np.pi if pi else 1)
+    names = [name for end, name in bounds if end == "max" and ("min", name) in bounds]
+    return {name: bounds["max", name] - bounds["min", name] for name in names}
 
 
 def _resolution(times: Array) -> float:

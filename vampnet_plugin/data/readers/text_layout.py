@@ -146,13 +146,17 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _comments_and_content(text: str, path: Path) -> tuple[list[Line], list[Line]]:
-    comments, lines = [], []
+    comments, lines, closed_on = [], [], None
     for number, content in enumerate(re.split(r"\r*\n|\r", text), start=1):
         bare = content.strip(' \t,;"')
         if bare == "&":
-            raise ValueError(f"{path} holds several data sets, split by '&' on line {number}. Give each its own file.")
-        if bare.startswith(("#", "@", "sep=")) and not bare.startswith(_SPREADSHEET_ERRORS):
+            closed_on = closed_on or (number if lines else None)
+        elif bare.startswith(("#", "@", "sep=")) and not bare.startswith(_SPREADSHEET_ERRORS):
             comments.append(Line(number, content))
+        elif bare and closed_on:
+            raise ValueError(
+                f"{path} holds several data sets, split by '&' on line {closed_on}. Give each its own file."
+            )
         elif bare:
             lines.append(Line(number, content))
     if not lines:

@@ -15,9 +15,11 @@ from natsort import natsorted
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data import cache
-from vampnet_plugin.data.convert import as_numbers
 from vampnet_plugin.data.frames import chunk_rows, spans
 from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.readers.objects import as_numbers, unstack
+from vampnet_plugin.data.readers.tables import Table
+from vampnet_plugin.data.trajectories import Source
 from vampnet_plugin.exceptions import listing
 
 HDF5_SUFFIXES = {".h5", ".hdf5", ".hdf"}
@@ -31,12 +33,13 @@ class Stored(NamedTuple):
 
     n_bytes: int
     chunks: Callable[[], Iterator[Array]]
+    holder: Path  # the file that a link leads to
 
 
-def is_mdtraj_hdf5(path: Path) -> bool:
-    """Whether an HDF5 file is a trajectory in mdtraj's convention rather than a file of features."""
+def hdf5_convention(path: Path) -> str:
+    """The usual suffix of the convention for trajectories that an HDF5 file follows; empty for a file of features."""
     with _reading(path), h5py.File(path, "r") as file:
-        return "coordinates" in file and "topology" in file
+        return ".h5" if "coordinates" in file and "topology" in file else ".h5md" if "h5md" in file else ""
 
 
 @contextmanager
@@ -75,15 +78,21 @@ def _dataset_chunks(dataset: Any) -> Iterator[Array]:
 
 
 def _datasets(file: h5py.File, path: Path) -> dict[str, Stored]:
-    found = {}
-
-    def note(name: str, node: Any) -> None:
-        if "pandas_type" in node.attrs:
-            raise TypeError(f"{path} holds a pandas table. Pass pandas.read_hdf(path) instead of the file.")
-        if isinstance(node, h5py.Dataset) and node.shape and node.size and node.dtype.kind in "fiub":
-            found[name] = Stored(node.nbytes, partial(_dataset_chunks, node))
-
-    file.visititems(note)
+    """Each array once, through links too, which h5py's own walk passes over."""
+    found, seen, groups = {}, {file["/"].id}, [("", file)]
+    for prefix, group in groups:
+        for name in sorted(group, key=lambda name: not isinstance(group.get(name, getlink=True), h5py.HardLink)):
+            if (node := group.get(name)) is None:
+                raise OSError(f"{path} has a link {prefix + name!r} that leads nowhere. Is a linked file missing?")
+            if "pandas_type" in node.attrs:
+                raise TypeError(f"{path} holds a pandas table. Pass pandas.read_hdf(path) instead of the file.")
+            if node.id in seen:
+                continue
+            seen.add(node.id)
+            if isinstance(node, h5py.Group):
+                groups.append((f"{prefix}{name}/", node))
+            elif isinstance(node, h5py.Dataset) and node.shape and node.size and node.dtype.kind in "fiub":
+                found[prefix + name] = Stored(node.nbytes, partial(_dataset_chunks, node), Path(node.file.filename))
     return found
 
 
@@ -102,14 +111,14 @@ def _read_all(path: Path, stored: dict[str, Stored], keys: list[str] | None, fol
         check_memory(sum(sizes) + max(sizes), f"Reading {path}", "Pass cache='some/folder' (--cache).")
         return {name: np.concatenate(list(chunks(name))) for name in names}
     cache.allow_open_files(len(names))
-    entries = {name: folder / f"{cache.cache_key(path, name)}.npy" for name in names}
+    entries = {name: folder / f"{cache.cache_key([path, stored[name].holder], name)}.npy" for name in names}
     for name, entry in entries.items():
         if not cache.is_intact(entry):
             cache.write_npy(entry, chunks(name))
     return {name: np.load(entry, mmap_mode="r") for name, entry in entries.items()}
 
 
-def read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dict[str, Array]:
+def _read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dict[str, Array]:
     """The arrays of a file by name, in natural order; a ``.npy`` file's one array is named ""."""
     suffix = path.suffix.lower()
     with _reading(path):
@@ -121,7 +130,28 @@ def read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dict
         if suffix != ".npz":
             return _read_all(path, _datasets(container, path), keys, folder)
         members = {
-            info.filename.removesuffix(".npy"): Stored(info.file_size, partial(_npy_chunks, container, info.filename))
+            info.filename.removesuffix(".npy"): Stored(
+                info.file_size, partial(_npy_chunks, container, info.filename), path
+            )
             for info in container.infolist()
         }
         return _read_all(path, members, keys, folder)
+
+
+def read_tables(path: Path, keys: list[str] | None, layout: str | None, folder: Path | None) -> list[Table]:
+    """One table per trajectory in the file. An array named as a time is the clock of those beside it."""
+    arrays = _read_arrays(path, keys, folder)
+    clocks = [name for name in arrays if name.rpartition("/")[2].lower() in TIME_NAMES and arrays[name].ndim == 1]
+    times: dict[str, Array] = {name.rpartition("/")[0]: arrays.pop(name) for name in clocks if len(arrays) > 1}
+    if len({array.shape[2:] or array.shape[1:] for array in arrays.values()}) > 1:
+        shapes = listing(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"The arrays of {path} differ in their features: {shapes}. Choose among them with keys=.")
+    tables = []
+    for name, array in arrays.items():
+        source, clock = Source(str(path), part=name or None), times.get(name.rpartition("/")[0], np.zeros(0))
+        if not array.size:
+            raise ValueError(f"{source} is empty: it has shape {array.shape}.")
+        for values in unstack(array, str(source), layout):
+            stamps = clock.astype(np.result_type(np.float32, clock)) if len(clock) == len(values) else None
+            tables.append(Table(str(source), values, times=stamps, source=source))
+    return tables

@@ -2,19 +2,23 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.timeline import read_timeline
+from vampnet_plugin.data.trajectories import Source
 from vampnet_plugin.data.units import PICOSECONDS
 from vampnet_plugin.exceptions import listing, warn
 
 Columns = Sequence[str | int]
 
-_TIME = re.compile(r"(?:time|t|timestamp|time_?stamp)(?:[\s_/]*[(\[]?\s*(fs|ps|ns|us|µs|μs|ms|s)\s*[)\]]?)?", re.I)
+_UNIT = r"\s*(fs|ps|ns|us|µs|μs|ms|s)\s*"
+# After a bare "t" the unit needs a separator: "ts" and "tps" are features.
+_TIME = re.compile(rf"(?:time|time_?stamp|t(?![a-z]))(?:[\s_/]*[(\[]?{_UNIT}[)\]]?)?", re.I)
+_BIAS = re.compile(r"(?:(.*)[._])?r?bias", re.I)
 _COUNTER = re.compile(r"#?\s*(frames?|steps?|index|unnamed: 0|)", re.I)
 
 
@@ -28,9 +32,39 @@ class Table:
     times: Array | None = None
     time_unit_ps: float | None = None
     time_resolution: float = 0.0
-    timestep_ps: float | None = None
+    step: float | None = None  # in the unit of the times
     first: int = 0
     was_restarted: bool = False
+    periods: dict[str, float] = field(default_factory=dict)  # those that the file declares
+    source: Source | None = None
+
+    @property
+    def timestep_ps(self) -> float | None:
+        """The time between rows, if that and its unit are known."""
+        return self.step * self.time_unit_ps if self.step and self.time_unit_ps else None
+
+    def rows(self, rows: slice | Array) -> "Table":
+        """Some of the rows."""
+        return replace(self, values=self.values[rows], times=None if self.times is None else self.times[rows])
+
+    def followed_by(self, other: "Table") -> "Table":
+        """With the rows of the next part."""
+        times = None if self.times is None or other.times is None else np.concatenate([self.times, other.times])
+        return replace(self, values=np.concatenate([self.values, other.values]), times=times)
+
+    def period(self, place: int) -> float | None:
+        """The declared period of a column."""
+        return self.periods.get(self.names[place]) if self.names else None
+
+    def acting_biases(self) -> list[str]:
+        """The columns that hold a bias potential which is not constant."""
+        places = [place for place, name in enumerate(self.names or ()) if _BIAS.fullmatch(name)]
+        return [(self.names or ())[place] for place in places if np.ptp(self.values[:, place]) > 0]
+
+    def _belongs_to_bias(self) -> list[bool]:
+        """PLUMED names all that an action gives ``label.component``, so the label of a bias marks the rest."""
+        labels = {f"{found[1]}." for name in self.names or () if (found := _BIAS.fullmatch(name)) and found[1]}
+        return [bool(_BIAS.fullmatch(name)) or name.startswith(tuple(labels)) for name in self.names or ()]
 
     def with_time_column(self, default_unit_ps: float | None = None) -> "Table":
         """Take the time column, and any frame counter, out of the features."""
@@ -68,17 +102,18 @@ class Table:
         return places
 
     def select(self, columns: Columns | None) -> "Table":
-        """Only these columns, in this order."""
-        return self if columns is None else self._take(self.places(columns))
+        """Only these columns, in this order; without any, all that do not describe a bias."""
+        if columns is not None:
+            return self._take(self.places(columns))
+        is_bias = self._belongs_to_bias()
+        return self._take([place for place, flag in enumerate(is_bias) if not flag]) if any(is_bias) else self
 
-    def expand_angles(self, angles: Columns | None) -> "Table":
-        """Replace each of these columns by its cosine and sine. Values beyond 2 pi mean degrees."""
+    def expand_angles(self, angles: Columns | None, periods: Sequence[float] | None) -> "Table":
+        """Replace each of these columns by its cosine and sine."""
         if not angles:
             return self
         places = self.places(angles)
-        radians = self.values[:, places].astype(np.float64)
-        if np.abs(radians).max() > 2 * np.pi + 1e-3:
-            radians = np.radians(radians)
+        radians = self.values[:, places].astype(np.float64) * (2 * np.pi / np.array(periods))
         names = self.names or tuple(f"feature {index}" for index in range(self.values.shape[1]))
         rest = replace(self, names=names)._take([index for index in range(len(names)) if index not in places])
         added = [f"{function}({names[place]})" for function in ("cos", "sin") for place in places]
@@ -97,12 +132,7 @@ class Table:
             if joined and step and abs(times[run.start] - times[joined[-1][-1]] - step) < 0.1 * step:
                 rows = np.concatenate([joined.pop(), rows])
             joined.append(rows)
-        step_ps = step * self.time_unit_ps if step and self.time_unit_ps else None
-        return [
-            replace(self, values=self.values[rows], times=None, timestep_ps=step_ps, first=int(rows[0]))
-            for rows in joined
-            if len(rows)
-        ]
+        return [replace(self.rows(rows), step=step, first=int(rows[0])) for rows in joined if len(rows)]
 
 
 def _counts_up(column: Array, evenly: bool = False) -> bool:

@@ -11,8 +11,8 @@ from scipy.sparse import issparse
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.cache import Spool
 from vampnet_plugin.data.limits import MAX_TRAJECTORIES, check_feature_count
-from vampnet_plugin.data.tables import Table, from_dataframe
-from vampnet_plugin.data.timeline import common_timestep
+from vampnet_plugin.data.readers.tables import Columns, Table, from_dataframe
+from vampnet_plugin.data.timeline import Clock, common_timestep
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.exceptions import warn
 
@@ -32,7 +32,9 @@ def is_md_trajectory(data: object) -> bool:
 
 def is_molecular_or_file(data: object) -> bool:
     """Whether ``data`` still has to be read or featurized."""
-    first = data[0] if isinstance(data, list | tuple) and data else data
+    first: Any = data
+    for _ in range(2):  # an inner list holds the parts of a trajectory
+        first = first[0] if isinstance(first, list | tuple) and first else first
     return isinstance(first, str | os.PathLike) or is_md_trajectory(first)
 
 
@@ -128,8 +130,29 @@ def from_tables(tables: list[Table], timestep_ps: float | None = None) -> Trajec
                 f"{table.label} has the columns {table.names}, but {tables[0].label} has {tables[0].names}. "
                 "Choose the same columns, in the same order."
             )
-    step = common_timestep([(table.label, table.timestep_ps) for table in tables], timestep_ps)
-    return Trajectories([table.values for table in tables], Provenance(step, tables[0].names))
+    step, origin = common_timestep([Clock(table.label, table.timestep_ps) for table in tables], timestep_ps)
+    provenance = Provenance(step, tables[0].names if tables else None, time_origin=origin)
+    return Trajectories([table.values for table in tables], provenance)
+
+
+def as_tables(data: Any, columns: Columns | None, layout: str | None) -> list[list[Table]]:
+    """Objects as trajectories of tables. An inner list of 2-D arrays or DataFrames holds the parts of one."""
+    items = [data] if hasattr(data, "columns") else data
+    if type(items) in (list, tuple) and all(map(_has_parts, items)):
+        return [[table for (table,) in as_tables(list(parts), columns, layout)] for parts in items]
+    if isinstance(items, list | tuple) and all(hasattr(frame, "columns") for frame in items):
+        return [[from_dataframe(frame, f"DataFrame {index}", columns)] for index, frame in enumerate(items)]
+    found = as_trajectories(
+        unstack(as_numbers(data, "The data"), "The data", layout) if hasattr(data, "shape") else data
+    )
+    if found.paired:
+        raise TypeError("Loose time-lagged pairs go straight to fit; vp.load has nothing to add to them.")
+    names, step = found.provenance.feature_names, found.timestep_ps
+    return [[Table(found.label(i), array, names, time_unit_ps=1.0, step=step)] for i, array in enumerate(found)]
+
+
+def _has_parts(item: object) -> bool:
+    return isinstance(item, list | tuple) and all(getattr(part, "ndim", 0) == 2 for part in item)
 
 
 def _convert(data: Any, n_features: int | None) -> Trajectories:
@@ -150,7 +173,7 @@ def _convert(data: Any, n_features: int | None) -> Trajectories:
         )
     items = [data] if hasattr(data, "columns") else list(data)
     if items and all(hasattr(item, "columns") for item in items):
-        parts = [from_dataframe(item, f"DataFrame {index}").runs() for index, item in enumerate(items)]
+        parts = [from_dataframe(item, f"DataFrame {index}").select(None).runs() for index, item in enumerate(items)]
         return from_tables([run for runs in parts for run in runs])
     if any(hasattr(item, "columns") for item in items):
         raise TypeError("The data mixes DataFrames with other objects; convert all to one kind.")
@@ -176,7 +199,11 @@ def warn_of_pairs(data: object) -> None:
 
 def as_trajectories(data: Any, n_features: int | None = None) -> Trajectories:
     """``data`` as trajectories whose shapes agree. ``n_features``, if known, settles ambiguous shapes."""
-    trajectories = _convert(data, n_features)
+    return checked(_convert(data, n_features))
+
+
+def checked(trajectories: Trajectories) -> Trajectories:
+    """The same trajectories, once they have frames and equally many features."""
     if not any(trajectories.lengths):
         raise ValueError("The data is empty: it has no frames.")
     if len(trajectories) > MAX_TRAJECTORIES:

@@ -1,0 +1,59 @@
+"""From featurized MD files to trajectories: their time step, restarts and parts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vampnet_plugin.data.features import Featurizer
+from vampnet_plugin.data.features.extraction import Featurized
+from vampnet_plugin.data.features.systems import Run
+from vampnet_plugin.data.parts import Piece, check_joins, suggest_joining
+from vampnet_plugin.data.timeline import Clock, Stamps, common_timestep, read_stamps
+from vampnet_plugin.data.trajectories import Provenance, Source, Trajectories
+from vampnet_plugin.exceptions import warn
+
+
+def _piece(stamps: Stamps, clock: Clock) -> Piece:
+    has_times = len(stamps.times) and (clock.step is not None or len(stamps.times) == 1)
+    first, last = stamps.times[[0, stamps.n_kept - 1]].tolist() if has_times else (None, None)
+    n_repeated = len(stamps.hashes) - stamps.n_kept
+    return Piece(clock.label, first, last, clock.step, stamps.hashes[0], stamps.hashes[-1], n_repeated, stamps.jump)
+
+
+def _stretches(parts: Sequence[Stamps], runs: Sequence[list[slice]]) -> list[slice]:
+    """The unbroken stretches of the kept frames of all parts, from those of each part."""
+    stretches: list[slice] = []
+    for offset, stamps, own in zip(
+        np.cumsum([0, *(part.n_kept for part in parts)]).tolist(), parts, runs, strict=False
+    ):
+        for run in (run for run in own if run.start < stamps.n_kept):
+            continues = bool(stretches) and run.start == 0 and stretches[-1].stop == offset
+            start = stretches.pop().start if continues else offset + run.start
+            stretches.append(slice(start, offset + min(run.stop, stamps.n_kept)))
+    return stretches
+
+
+def assemble(
+    runs: Sequence[Run],
+    results: Sequence[Featurized],
+    featurizers: Sequence[Featurizer],
+    provenance: Provenance,
+    timestep_ps: float | None,
+    repair: bool,
+) -> Trajectories:
+    """``provenance`` gets the time step."""
+    arrays, sources, clocks, pieces, stride = [], [], [], [], provenance.stride
+    for run, (values, parts), featurizer in zip(runs, results, featurizers, strict=True):
+        for remark in (remark for stamps in parts for remark in stamps.remarks):
+            warn(remark)
+        timelines = [read_stamps(stamps, label, repair) for stamps, label in zip(parts, run.labels, strict=True)]
+        pieces.append([_piece(stamps, clock) for stamps, (clock, _) in zip(parts, timelines, strict=True)])
+        check_joins(pieces[-1])
+        clocks += [clock for stamps, (clock, _) in zip(parts, timelines, strict=True) if len(stamps.hashes) > 1]
+        files = tuple(zip(run.labels, (stamps.n_kept for stamps in parts), strict=True))
+        for stretch in _stretches(parts, [stretches for _, stretches in timelines]):
+            first, stop = -(-stretch.start // stride), -(-stretch.stop // stride)
+            arrays.append(values[first:stop])
+            sources.append(Source(run.labels[0], first * stride, stride, None, files if files[1:] else (), featurizer))
+    suggest_joining(pieces)
+    return Trajectories(arrays, provenance.timed(*common_timestep(clocks, timestep_ps)), sources)

@@ -1,0 +1,5 @@
+"""From whole molecules to numbers."""
+
+from vampnet_plugin.data.features.featurizer import Features, Featurizer
+
+__all__ = ["Features", "Featurizer"]

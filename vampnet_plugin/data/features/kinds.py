@@ -1,0 +1,171 @@
+"""The built-in kinds of features, each resolved against a system into plain index arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array, Indices
+from vampnet_plugin.data.features import torsions
+from vampnet_plugin.data.limits import MAX_ATOM_PAIRS, check_feature_count
+from vampnet_plugin.data.molecules.selection import chains_of_complex, select, small_molecules
+from vampnet_plugin.data.molecules.system import System
+from vampnet_plugin.exceptions import listing
+
+MIN_SEPARATION = 3  # residues closer in sequence are always in contact
+MAX_DISTANCE_ATOMS = 100  # beyond this, distances without a selection are between alpha carbons
+FITTED_SHARE = 0.25  # of the largest chain; a smaller one may be a ligand, and is not superposed on
+_FEWER = "Narrow the selection."
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One kind of features.
+
+    ``atoms`` index the system, four to a row for torsions. For distances, ``starts`` cuts them into groups, and each
+    row of ``pairs`` names two groups whose closest atoms count. For "aligned", ``starts`` holds the places of the
+    atoms that are superposed, unless all are.
+    """
+
+    kind: str
+    names: list[str]
+    atoms: Indices
+    starts: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    pairs: Indices = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+
+    @property
+    def groups(self) -> list[Indices]:
+        """The atoms of each group of a block of distances."""
+        return np.split(self.atoms, self.starts[1:])
+
+    @property
+    def fitted(self) -> Indices:
+        """The places of the superposed atoms of an "aligned" block."""
+        return self.starts if len(self.starts) else np.arange(len(self.atoms))
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The atoms to featurize. Only those that are ``shared`` with other systems can be told apart by name."""
+
+    system: System
+    selection: str | None
+    ligand: str | None
+    shared: Array
+
+    def atoms(self) -> Indices:
+        """The selected ones."""
+        return select(self.system, self.selection)
+
+    def heavy(self, selection: str | None) -> Indices:
+        """Those of ``selection`` that are not hydrogens."""
+        atoms = select(self.system, selection)
+        if not self.system.is_heavy[atoms].any():
+            raise ValueError(f"The selection {selection!r} is empty once hydrogens are left out.")
+        return np.asarray(atoms[self.system.is_heavy[atoms]])
+
+    def by_residue(self, atoms: Indices) -> tuple[list[int], list[Indices]]:
+        """The shared residues that hold these atoms, and the atoms of each."""
+        owners = self.system.residue_of
+        atoms = atoms[np.isin(owners[atoms], owners[self.shared])]
+        residues, firsts = np.unique(owners[atoms], return_index=True)
+        return residues.tolist(), np.split(atoms, firsts[1:]) if len(atoms) else []
+
+
+def _aligned(scope: Scope) -> Block:
+    system, atoms = scope.system, scope.heavy(scope.selection)
+    atoms = atoms[scope.shared[atoms]]
+    if len(atoms) < 3:
+        raise ValueError(f"Alignment needs three heavy atoms, and the selection {scope.selection!r} has {len(atoms)}.")
+    check_feature_count(3 * len(atoms), "'aligned'", _FEWER)
+    molecules = system.molecule_of[atoms]
+    sizes = np.bincount(molecules)[molecules] * np.isin(molecules, chains_of_complex(system))
+    fitted = np.flatnonzero(sizes > FITTED_SHARE * sizes.max())
+    names = [f"{system.label(atom)} {axis}" for atom in atoms for axis in "xyz"]
+    return Block("aligned", names, atoms, fitted if 3 <= len(fitted) < len(atoms) else fitted[:0])
+
+
+def _grouped(kind: str, groups: list[Indices], labels: list[str], pairs: Array) -> Block:
+    sizes = np.array([len(group) for group in groups])
+    if (count := sizes[pairs].prod(axis=1).sum()) > MAX_ATOM_PAIRS:
+        raise ValueError(f"{kind} needs {count:,} distances; the limit is {MAX_ATOM_PAIRS:,}. {_FEWER}")
+    word = "distance" if kind == "distances" else "contact"
+    names = [f"{word} {labels[first]}-{labels[second]}" for first, second in pairs.tolist()]
+    return Block(kind, names, np.concatenate(groups), np.cumsum(sizes) - sizes, pairs)
+
+
+def _contacts(scope: Scope) -> Block:
+    indices, groups = scope.by_residue(scope.heavy(scope.selection))
+    check_feature_count((len(groups) - 2) * (len(groups) - 3) // 2, "'contacts'", _FEWER)
+    residues, (first, second) = [scope.system.residues[index] for index in indices], np.triu_indices(len(groups), 1)
+    numbers, strands = np.array(indices), np.array([residue.strand for residue in residues])
+    is_apart = (numbers[second] - numbers[first] >= MIN_SEPARATION) | (strands[first] != strands[second])
+    if not is_apart.any():
+        raise ValueError(
+            f"Contacts need residues at least {MIN_SEPARATION} apart, and the selection has only {len(groups)} "
+            "residue(s). Use 'distances', 'torsions' or 'aligned'."
+        )
+    return _grouped("contacts", groups, [r.label for r in residues], np.column_stack([first, second])[is_apart])
+
+
+def _ligand_atoms(scope: Scope) -> Indices:
+    if scope.ligand is not None:
+        return scope.heavy(scope.ligand)
+    system = scope.system
+    found = [atoms for atoms in small_molecules(system) if len(atoms) > 1] or small_molecules(system)
+    if len(found) != 1:
+        labels = listing(system.residues[system.residue_of[atoms[0]]].label for atoms in found)
+        raise ValueError(
+            f"Found {len(found)} molecules that might be the ligand{f' ({labels})' if found else ''}. "
+            "Name it: ligand='resname LIG' (--ligand)."
+        )
+    return np.asarray(found[0][system.is_heavy[found[0]]])
+
+
+def _ligand_contacts(scope: Scope) -> Block:
+    ligand = _ligand_atoms(scope)
+    residues, groups = scope.by_residue(np.setdiff1d(scope.heavy(scope.selection), ligand))
+    parts, ligand_groups = scope.by_residue(ligand)
+    if not groups or not parts:
+        raise ValueError("The selection is empty once the ligand is left out, or not every system has the ligand.")
+    check_feature_count(len(groups) * len(parts), "'ligand_contacts'", _FEWER)
+    pairs = np.array([(i, len(groups) + j) for i in range(len(groups)) for j in range(len(parts))])
+    labels = [scope.system.residues[index].label for index in residues + parts]
+    return _grouped("ligand_contacts", groups + ligand_groups, labels, pairs)
+
+
+def _distances(scope: Scope) -> Block:
+    system, atoms = scope.system, scope.heavy(None) if scope.selection is None else scope.atoms()
+    if scope.selection is None and len(atoms) > MAX_DISTANCE_ATOMS:
+        is_alpha = system.is_kind("protein")[atoms] & np.array([system.name(atom) == "CA" for atom in atoms])
+        atoms = atoms[is_alpha] if is_alpha.any() else atoms
+    atoms = atoms[scope.shared[atoms]]
+    if len(atoms) < 2:
+        raise ValueError(f"Distances need two atoms, and the selection {scope.selection!r} has {len(atoms)}.")
+    check_feature_count(len(atoms) * (len(atoms) - 1) // 2, "'distances'", _FEWER)
+    pairs = np.column_stack(np.triu_indices(len(atoms), 1))
+    return _grouped("distances", list(atoms[:, None]), [*map(system.label, atoms)], pairs)
+
+
+def _angles(kind: str, table: torsions.Table, lack: str) -> Callable[[Scope], Block]:
+    def build(scope: Scope) -> Block:
+        residues = np.unique(scope.system.residue_of[scope.atoms()]).tolist()
+        found = [
+            (name, atoms) for name, atoms in torsions.find(scope.system, residues, table) if scope.shared[atoms].all()
+        ]
+        if not found:
+            raise ValueError(f"The selection has no {lack}. Use 'distances'.")
+        names = [f"{function}({name})" for name, _ in found for function in ("cos", "sin")]
+        return Block(kind, names, np.array([atoms for _, atoms in found], dtype=np.int64))
+
+    return build
+
+
+KINDS: dict[str, Callable[[Scope], Block]] = {
+    "aligned": _aligned,
+    "contacts": _contacts,
+    "ligand_contacts": _ligand_contacts,
+    "distances": _distances,
+    "torsions": _angles("torsions", torsions.BACKBONE, "backbone torsions, which need N, CA and C or a nucleic acid"),
+    "chi": _angles("chi", torsions.SIDE_CHAIN, "side-chain torsions"),
+}

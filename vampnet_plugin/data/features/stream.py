@@ -1,0 +1,120 @@
+"""The features of one trajectory, chunk by chunk and part after part."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.features.featurizer import REVISION, Featurizer
+from vampnet_plugin.data.features.systems import Run
+from vampnet_plugin.data.frames import spans
+from vampnet_plugin.data.molecules.cells import Cells
+from vampnet_plugin.data.parts import jump_ratio
+from vampnet_plugin.data.readers.chunks import Chunk
+from vampnet_plugin.data.readers.sources import chunks_of, first_frames
+from vampnet_plugin.data.timeline import Stamps
+
+SAMPLE_ATOMS = 64
+SAME_FRAME = 1e-3  # nm; XTC rounds to that
+
+
+def _sample(n_atoms: int) -> Array:
+    return np.unique(np.linspace(0, n_atoms - 1, SAMPLE_ATOMS).astype(int))
+
+
+def _hashes(frames: Chunk) -> Array:
+    words = np.ascontiguousarray(frames.xyz[:, :SAMPLE_ATOMS], np.float32).reshape(len(frames.xyz), -1).view(np.uint32)
+    return np.asarray(words @ np.random.default_rng(0).integers(2**64, size=words.shape[1], dtype=np.uint64))
+
+
+def _shapes(frames: Chunk) -> Array:
+    """Some distances in each frame, which neither wrapping nor rotating changes."""
+    atoms = _sample(frames.xyz.shape[1])
+    pairs = np.concatenate([np.column_stack([atoms, np.roll(atoms, shift)]) for shift in (3, len(atoms) // 2)])
+    return Cells.of(frames).lengths(frames.xyz, pairs)
+
+
+def _repeats(frames: Chunk, head: Chunk, opening_time: float | None) -> Array:
+    """For each frame, whether it is the ``head`` of the next part; at the same time, if the clock runs on."""
+    atoms = _sample(frames.xyz.shape[1])
+    is_same: Array = (
+        np.abs(Cells.of(frames).nearest(frames.xyz[:, atoms] - head.xyz[:, atoms])).max(axis=(1, 2)) < 1.5 * SAME_FRAME
+    )
+    if (
+        frames.times is not None
+        and head.times is not None
+        and opening_time is not None
+        and head.times[0] > opening_time
+    ):
+        is_same &= np.isclose(frames.times, head.times[0], rtol=2e-7, atol=0)
+    return is_same
+
+
+class Stream:
+    """Iterate to get the features of every ``stride``-th frame; ``stamps`` then describes each part."""
+
+    def __init__(self, run: Run, featurizer: Featurizer, stride: int, n_threads: int) -> None:
+        self._run, self._featurizer, self._stride, self._n_threads = run, featurizer, stride, n_threads
+        self._n_frames = 0
+        self.stamps: list[Stamps] = []
+
+    def __iter__(self) -> Iterator[Array]:
+        run, system = self._run, self._featurizer.system
+        heads = [first_frames(*each, system.request(1)) for each in zip(run.parts[1:], run.labels[1:], strict=True)]
+        with ThreadPoolExecutor(self._n_threads) as pool:
+            for part, label, head in zip(run.parts, run.labels, [*heads, None], strict=True):
+                yield from self._part(
+                    chunks_of(part, label, system.request(self._featurizer.chunk_frames)), label, head, pool
+                )
+
+    def _part(
+        self, chunks: Iterator[Chunk], label: str, head: Chunk | None, pool: ThreadPoolExecutor
+    ) -> Iterator[Array]:
+        """A part ends where the next one's ``head`` turns up in it."""
+        hashes, times, steps, shapes, remarks = [], [], [], [], {}
+        n_read = n_kept = 0
+        for chunk in chunks:
+            hashes.append(_hashes(chunk))
+            times += [] if chunk.times is None else [chunk.times]
+            steps += [] if chunk.steps is None else [chunk.steps]
+            remarks |= {"file": f"{label} {chunk.remark}"} if chunk.remark else {}
+            size = len(chunk.xyz) if n_read == n_kept else 0
+            if head is not None and size:
+                is_head = _repeats(chunk, head, times[0][0] if times else None) & (n_read + np.arange(size) > 0)
+                size = int(is_head.argmax()) if is_head.any() else size
+                shapes.append(_shapes(chunk))
+            numbers = np.arange(-self._n_frames % self._stride, size, self._stride)
+            if len(numbers):
+                values, is_torn = self._features(chunk.part(slice(numbers[0], size, self._stride)), pool)
+                if is_torn.any():
+                    remarks.setdefault("torn", self._torn(label, n_read + numbers[is_torn.argmax()]))
+                yield from values
+            n_read, n_kept, self._n_frames = n_read + len(chunk.xyz), n_kept + size, self._n_frames + size
+        jump = 0.0 if head is None else jump_ratio(np.concatenate(shapes), _shapes(head)[0])
+        arrays = (np.concatenate(each) if each else np.zeros(0) for each in (hashes, times, steps))
+        self.stamps.append(Stamps(*arrays, n_kept, jump, list(remarks.values())))  # type: ignore[call-arg, arg-type]
+
+    def _features(self, frames: Chunk, pool: ThreadPoolExecutor) -> tuple[list[Array], Array]:
+        calculator, n_frames = self._featurizer.calculator, len(frames.xyz)
+        pieces = [frames.part(rows) for rows in spans(n_frames, -(-n_frames // self._n_threads))]
+        outcomes = list((pool.map if len(pieces) > 1 else map)(calculator, pieces))
+        widths = {values.shape[1] for values, _ in outcomes}
+        if widths != {expected := sum(len(block.names) for block in self._featurizer.blocks)}:
+            raise ValueError(
+                f"The feature function gave {max(widths)} features in all for {self._run.labels[0]}, not {expected}."
+            )
+        return [values for values, _ in outcomes], np.concatenate([is_torn for _, is_torn in outcomes])
+
+    def _torn(self, label: str, frame: int) -> str:
+        featurizer = self._featurizer
+        cause = "and there is no cell to mend it by" if featurizer.periodic else "and periodic=False leaves it so"
+        if featurizer.revision < REVISION:
+            cause = "which the features of a model from an earlier release do not mend; a new fit would"
+        message = (
+            f"The molecule in {label} is broken across the periodic box at frame {frame}, {cause}. "
+            "Use files with their cell, or make it whole (gmx trjconv -pbc)."
+        )
+        if featurizer.reference is not None:
+            raise ValueError(message)
+        return message

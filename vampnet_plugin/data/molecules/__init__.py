@@ -1,0 +1,1 @@
+"""Topologies repaired, molecules made whole, and selections."""

@@ -1,0 +1,1 @@
+"""One module per family of formats. ``formats`` picks among those for MD files."""

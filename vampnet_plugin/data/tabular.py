@@ -1,0 +1,124 @@
+"""From tables and arrays to trajectories: their columns, angles, time step and parts."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from vampnet_plugin.data.parts import Piece, check_joins, jump_ratio, suggest_joining
+from vampnet_plugin.data.readers.objects import checked, from_tables
+from vampnet_plugin.data.readers.tables import Table
+from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.exceptions import listing, warn
+
+Names = tuple[str | int, ...]
+TURN = 2 * np.pi
+
+
+def trained_columns(earlier: Provenance) -> tuple[Names | None, Names | None]:
+    """The columns and the angles behind a model's features, by name where it has names, which outlast positions."""
+    if earlier.feature_names is None or earlier.featurizer is not None:
+        return earlier.columns, earlier.angles
+    names, n_angles = earlier.feature_names, len(earlier.angles or ())
+    plain, cosines = names[: len(names) - 2 * n_angles], names[len(names) - 2 * n_angles :][:n_angles]
+    angles = tuple(name[4:-1] for name in cosines)
+    if any(re.fullmatch(r"feature \d+", name) for name in (*plain, *angles)):
+        return earlier.columns, earlier.angles
+    return (*plain, *angles), angles or None
+
+
+def _periods(tables: Sequence[Table], angles: Names, earlier: Provenance | None) -> tuple[float, ...]:
+    """As declared, or else one unit for all files: degrees if any value is beyond a turn, or was so in training."""
+    columns = [table.places(angles) for table in tables]
+    largest = np.max(
+        [np.abs(t.values[:, places]).max(axis=0) for t, places in zip(tables, columns, strict=True)], axis=0
+    )
+    is_early_model = earlier is not None and earlier.angles is not None and earlier.periods is None
+    declared = [
+        {table.period(places[index]) for table, places in zip(tables, columns, strict=True)} - {None}
+        for index in range(len(angles))
+    ]
+    declared = [set() for _ in angles] if is_early_model else declared  # which was trained without them
+    if any(len(periods) > 1 for periods in declared):
+        raise ValueError(f"The files declare different periods for the angles {listing(angles)}.")
+    are_degrees = any(not periods and value > TURN + 1e-3 for periods, value in zip(declared, largest, strict=True))
+    usual = (
+        earlier.periods
+        if earlier and earlier.periods and len(earlier.periods) == len(angles)
+        else (TURN,) * len(angles)
+    )
+    return tuple(
+        periods.pop() if periods else 360.0 if are_degrees else period  # type: ignore[misc]
+        for periods, period in zip(declared, usual, strict=True)
+    )
+
+
+def _piece(table: Table, n_repeated: int = 0, jump: float = 0.0) -> Piece:
+    first, last = (None, None) if table.times is None else table.times[[0, -1 - n_repeated]].tolist()
+    opening, closing = (np.asarray(table.values[row], dtype=float).tobytes() for row in (0, -1))
+    return Piece(table.label, first, last, table.step, opening, closing, n_repeated, jump)
+
+
+def _junction(before: Table, after: Table) -> Piece:
+    """How ``before`` ends. Its rows are repeated from the one with the time, or else the values, of the next row."""
+    from_tables([before, after])  # for its checks
+    values, head = np.asarray(before.values, dtype=float), np.asarray(after.values[0], dtype=float)
+    is_head = np.isclose(values, head, rtol=1e-6, atol=1e-9).all(axis=1)
+    if before.times is not None and after.times is not None and after.times[0] > before.times[0]:
+        is_head &= np.isclose(before.times, after.times[0], rtol=2e-7, atol=0)
+    else:
+        is_head[:-1] = False  # a few features can take the same values by chance
+    n_repeated = len(values) - int(is_head.argmax()) if is_head[1:].any() else 0
+    scale = values.std(axis=0) + 1e-30
+    return _piece(before, n_repeated, jump_ratio(values / scale, head / scale))
+
+
+def _join(parts: Sequence[list[Table]]) -> list[Table]:
+    """The trajectories of consecutive parts, each of which restarts may have cut into several."""
+    ends = [_junction(before[-1], after[0]) for before, after in zip(parts, parts[1:], strict=False)]
+    for end, after in zip(ends, parts[1:], strict=True):
+        check_joins([end, _piece(after[0])])
+    chains = [[table] for table in parts[0]]
+    for end, (head, *rest) in zip(ends, parts[1:], strict=True):
+        chains[-1][-1:] = chains[-1][-1].rows(slice(-end.n_repeated or None)), head
+        chains += [[table] for table in rest]
+    return [reduce(Table.followed_by, chain) for chain in chains]
+
+
+def assemble(
+    runs: Sequence[Sequence[Table]],
+    provenance: Provenance,
+    earlier: Provenance | None,
+    timestep_ps: float | None,
+    repair: bool,
+) -> Trajectories:
+    """Each of ``runs`` holds the parts of one trajectory. ``provenance`` says which columns and stride to take."""
+    columns, angles = provenance.columns, provenance.angles
+    if earlier is not None and (columns, angles) == (earlier.columns, earlier.angles):
+        named = trained_columns(earlier)
+        if all(set(named[0] or ()) <= set(table.names or ()) for run in runs for table in run):
+            columns, angles = named
+    _warn_of_bias([table for run in runs for table in run])
+    runs = [[table.select(columns) for table in run] for run in runs]
+    periods = _periods([table for run in runs for table in run], angles, earlier) if angles else None
+    cut = [[table.expand_angles(angles, periods).runs(repair) for table in run] for run in runs]
+    joined = [tables for run in cut if (tables := _join(list(filter(None, run)) or [[]]))]
+    suggest_joining([[_piece(tables[0]), _piece(tables[-1])] for tables in joined if len(tables[0].values)])
+    tables, stride = [table for tables in joined for table in tables], provenance.stride
+    data = from_tables(tables, timestep_ps)
+    provenance = replace(provenance, feature_names=data.provenance.feature_names, periods=periods)
+    sources = [replace(table.source, first=table.first, stride=stride) for table in tables if table.source]
+    provenance = provenance.timed(data.timestep_ps, data.provenance.time_origin)
+    return checked(Trajectories([array[::stride] for array in data], provenance, sources))
+
+
+def _warn_of_bias(tables: Sequence[Table]) -> None:
+    for table in tables:
+        if biases := table.acting_biases():
+            warn(
+                f"{table.label} is from a biased run ({listing(biases)}), so its populations and timescales are not "
+                "those of the unbiased system. For unbiased populations, pass bias= and temperature=."
+            )
+            return
