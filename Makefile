@@ -25,9 +25,9 @@ lint: .venv/ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-# Apart from the other extras, since PyEMMA has no wheel and compiles for minutes.
+# PyEMMA beside today's libraries, which the extra would turn back. It has no wheel and compiles for minutes.
 pyemma: .venv/ready
-	.venv/bin/pip install -q -c constraints.txt -e '.[pyemma]'
+	.venv/bin/pip install -q -c constraints.txt pyemma six
 
 test-legacy: .venv-legacy/ready
 	$(call PYTEST,.venv-legacy) -m 'not slow'

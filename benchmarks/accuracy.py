@@ -8,7 +8,7 @@ from deeptime.decomposition import VAMP
 import vampnet_plugin as vp
 from benchmarks import known_truth, peers, systems
 from benchmarks.harness import in_parallel, table
-from vampnet_plugin import baselines
+from vampnet_plugin.studies import baselines
 from vampnet_plugin.training.recipes import DEFAULT
 
 

@@ -12,8 +12,8 @@ import vampnet_plugin as vp
 from benchmarks import peers
 from benchmarks.harness import in_parallel, table
 from benchmarks.systems import SHARED
-from vampnet_plugin import baselines
 from vampnet_plugin.fitting import fit_model
+from vampnet_plugin.studies import baselines
 from vampnet_plugin.training.recipes import DEFAULT
 
 LAG = 5

@@ -1,5 +1,6 @@
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -98,3 +99,21 @@ def md_data(md_folder):
 @pytest.fixture(scope="session")
 def md_model(md_data):
     return vp.VAMPNet(2, "2 ps", seed=0).fit_fetch(md_data)
+
+
+@pytest.fixture(scope="session")
+def awkward(shared):
+    return shared / "awkward"
+
+
+@pytest.fixture
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", vp.VAMPNetWarning)
+        yield
+
+
+@pytest.fixture
+def helix(awkward):
+    """40 frames, 10 ps apart, of 24 residues of N, CA and C."""
+    return md.load(str(awkward / "helix.xtc"), top=str(awkward / "helix.pdb"))

@@ -5,11 +5,14 @@ import shutil
 import subprocess
 import sys
 
+import mdtraj as md
 import numpy as np
 import pytest
 
 import vampnet_plugin as vp
-from vampnet_plugin.cli import main
+from vampnet_plugin.cli import arguments, main
+from vampnet_plugin.data.features.kinds import KINDS
+from vampnet_plugin.training.recipes import RECIPES
 
 
 def run(*arguments):
@@ -39,6 +42,7 @@ def test_the_main_job_on_real_files(shared, tmp_path):
     assert summary["timescales_frames"][0] == pytest.approx(227, rel=0.1)
     assert (summary["lagtime_frames"], summary["timestep_ps"], summary["ck_test_passed"]) == (5, None, True)
     assert process.stdout.startswith("Timescale 1:")
+    assert "Time step: unknown for lack of time stamps" in process.stdout
     assert process.stderr == ""
     memberships = vp.load_model(tmp_path / "model.safetensors").transform(folder / "trajectory-3.dcd")[0]
     np.testing.assert_allclose(np.load(tmp_path / "memberships.npz")["arr_3"], memberships, atol=1e-4)
@@ -128,3 +132,31 @@ def test_the_report_in_a_browser(hostile_report, tmp_path):
 def test_a_report_on_very_short_trajectories(chain, chain_model, tmp_path):
     page = vp.write_report(chain_model, chain.trajectories[0].reshape(-1, 2, 2), tmp_path / "report.html").read_text()
     assert "too short for this test" in page
+
+
+@pytest.mark.parametrize("words", [["--help"], ["fit", "--stats", "3"]])
+def test_help_and_mistakes_import_nothing_slow(words):
+    command = [sys.executable, "-X", "importtime", "-m", "vampnet_plugin", *words]
+    imported = set(
+        re.findall(r"\| +(\w+)", subprocess.run(command, capture_output=True, text=True, check=False).stderr)
+    )
+    assert imported & {"argparse", "torch", "deeptime", "numpy"} == {"argparse"}
+
+
+def test_the_help_lists_what_exists():
+    assert (tuple(KINDS), tuple(RECIPES)) == (arguments.KINDS, arguments.RECIPES)
+
+
+def test_parts_and_a_feature_function(md_folder, tmp_path, monkeypatch, capsys):
+    frames = md.load(str(md_folder / "run-1.xtc"), top=str(md_folder / "ala2.pdb"))
+    frames[:1501].save(str(tmp_path / "md.part0001.xtc"))
+    frames[1500:].save(str(tmp_path / "md.part0002.xtc"))
+    (tmp_path / "mine.py").write_text("import mdtraj\ndef size(frames): return mdtraj.compute_rg(frames)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    command = ["fit", "md.*.xtc", "--join", "--top", md_folder / "ala2.pdb", "--states", 2, "--lag", 2, "--out", "out"]
+    assert run(*command, "--features", "mine:missing") == 1
+    assert run(*command, "--features", "torsions+mine:size") == 0
+    assert "Time step: 1 ps from the time stamps" in capsys.readouterr().out
+    data = json.loads((tmp_path / "out/summary.json").read_text())["data"]
+    assert (data["trajectories"], data["frames"], data["features"]) == (1, 3000, 5)

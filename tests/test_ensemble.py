@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vampnet_plugin as vp
-from vampnet_plugin import ensemble
-from vampnet_plugin.ensemble_model import match_states
+from vampnet_plugin.studies import ensemble
+from vampnet_plugin.studies.ensemble_model import match_states
 
 
 def make(n_runs=4, **options):

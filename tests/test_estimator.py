@@ -179,3 +179,13 @@ def test_torchs_global_modes_do_not_matter(chain, chain_model):
     finally:
         torch.set_default_dtype(torch.float32)
     np.testing.assert_array_equal(model.koopman_matrix, chain_model.koopman_matrix)
+
+
+def test_torchs_default_device_is_no_concern_of_a_cpu_fit(chain, chain_model, tmp_path):
+    torch.set_default_device("meta")
+    try:
+        vp.VAMPNet(3, 1, seed=0).fit_fetch(chain.trajectories).save(tmp_path / "model")
+        memberships = vp.load_model(tmp_path / "model").transform(chain.trajectories[0])
+    finally:
+        torch.set_default_device(None)
+    np.testing.assert_array_equal(memberships, chain_model.transform(chain.trajectories[0]))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
-from vampnet_plugin.comparison import make_folds
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.studies.comparison import make_folds
 
 
 @given(st.lists(st.integers(300, 3000), min_size=1, max_size=30), st.integers(2, 5))

@@ -137,3 +137,37 @@ def test_a_failed_save_keeps_the_old_file(chain_model, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         chain_model.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["helix-v1.safetensors", "helix-v1.pickle"])
+@pytest.mark.parametrize("top", [None, "helix.top"])
+def test_an_earlier_model_keeps_its_folded_distances(awkward, tmp_path, name, top):
+    path = FIXTURES / name
+    model = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else vp.load_model(path)
+    model.save(tmp_path / "again")
+    options = {"source": awkward / "helix_boxed.xtc", "cache": tmp_path / "cache"}
+    today = vp.load(top=awkward / "helix.pdb", features="aligned+contacts+torsions", **options)
+    expected = np.load(FIXTURES / "helix-v1-features.npy")
+    assert np.abs(today[0][::10] - expected).max() > 0.01
+    for each in (model, vp.load_model(tmp_path / "again")):
+        np.testing.assert_allclose(
+            vp.load(like=each, top=top and awkward / top, **options)[0][::10], expected, atol=1e-6
+        )
+    with pytest.raises(ValueError, match=r"broken .* a new fit would"):
+        model.transform(awkward / "helix_torn.xtc")
+
+
+def test_an_earlier_model_keeps_its_columns(tmp_path):
+    """It was trained with a bias as a feature, without "ts", and with an angle whose period went unread."""
+    values = np.random.default_rng(0).random((30, 3))
+    header = "#! FIELDS time ts s metad.bias\n#! SET min_s 0\n#! SET max_s 1"
+    np.savetxt(tmp_path / "COLVAR", np.c_[:30, values], header=header, comments="")
+    data = vp.load(tmp_path / "COLVAR", like=vp.load_model(FIXTURES / "table-v1.safetensors"))
+    np.testing.assert_allclose(data[0], np.c_[values[:, 2], np.cos(values[:, 1]), np.sin(values[:, 1])])
+
+
+def test_released_import_paths():
+    from vampnet_plugin import comparison, ensemble, ensemble_model, scanning
+
+    assert (comparison.compare, ensemble.VAMPNetEnsemble, scanning.scan) == (vp.compare, vp.VAMPNetEnsemble, vp.scan)
+    assert ensemble_model.EnsembleModel is vp.studies.ensemble_model.EnsembleModel

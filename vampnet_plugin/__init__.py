@@ -1,15 +1,45 @@
 """VAMPnets for deeptime and PyEMMA: from trajectory files to a validated kinetic model."""
 
-from vampnet_plugin import datasets, plots
-from vampnet_plugin.comparison import compare
-from vampnet_plugin.data.loading import load
-from vampnet_plugin.ensemble import VAMPNetEnsemble
-from vampnet_plugin.estimator import VAMPNet
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
 from vampnet_plugin.exceptions import VAMPNetWarning
-from vampnet_plugin.model import VAMPNetModel, load_model
-from vampnet_plugin.report import write_report
-from vampnet_plugin.scanning import scan
 from vampnet_plugin.version import __version__
+
+# Names are imported on first use, so that `vampnet --help` and the workers that featurize need no torch.
+_HOMES = {
+    "VAMPNet": "estimator",
+    "VAMPNetEnsemble": "studies.ensemble",
+    "VAMPNetModel": "model",
+    "compare": "studies.comparison",
+    "load": "data.loading",
+    "load_model": "model",
+    "scan": "studies.scanning",
+    "write_report": "report",
+}
+
+if TYPE_CHECKING:
+    from vampnet_plugin import datasets, plots
+    from vampnet_plugin.data.loading import load
+    from vampnet_plugin.estimator import VAMPNet
+    from vampnet_plugin.model import VAMPNetModel, load_model
+    from vampnet_plugin.report import write_report
+    from vampnet_plugin.studies.comparison import compare
+    from vampnet_plugin.studies.ensemble import VAMPNetEnsemble
+    from vampnet_plugin.studies.scanning import scan
+else:
+
+    def __getattr__(name):
+        if name in _HOMES:
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "VAMPNet",

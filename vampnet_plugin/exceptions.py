@@ -4,13 +4,12 @@ import numbers
 import sys
 import warnings
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
-import deeptime
-
-_LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(deeptime.__file__).parent))
+_LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(getattr(find_spec("deeptime"), "origin", __file__)).parent))
 
 
 class VAMPNetWarning(UserWarning):

@@ -1,7 +1,7 @@
 """One fit, from checked data to a model and its warnings."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,16 @@ class Problem:
     weights: Array | None
     validation: Trajectories | None = None
     validation_weights: Array | None = None
+    _prepared: dict[object, "Preparation"] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def preparation(self, plan: "Plan", lagtime: int | None = None) -> "Preparation":
+        """For this plan, at any lag. The latest is kept for fits that differ only in their seed."""
+        problem = self if lagtime is None else replace(self, lagtime=lagtime)
+        key = (problem.lagtime, plan.n_states, plan.dim, repr(plan.recipe))
+        if key not in self._prepared:
+            self._prepared.clear()
+            self._prepared[key] = Preparation.of(plan, problem)
+        return self._prepared[key]
 
 
 @dataclass(frozen=True)
@@ -111,12 +121,13 @@ class Fit:
         self._rng = np.random.default_rng(plan.seed)
         self._run: Run | None = None
         self._model: VAMPNetModel | None = None
+        self.kinetics: Kinetics | None = None  # of the training data, once there is a model
         self._is_trained = False
 
     def train(self, cross_validate: bool = True, preparation: Preparation | None = None) -> None:
         """Train the lobes and judge their processes; without ``cross_validate``, never by further networks."""
         plan, rng = self.plan, self._rng
-        protocol, given = preparation or Preparation.of(plan, self.problem)
+        protocol, given = preparation or self.problem.preparation(plan)
         with _threads(plan, self.problem), seeded(int(rng.integers(2**62)), plan.device):
             train, held = protocol.split(rng) if given is None else (protocol.pool, given)
             self._run = run = protocol.run(train, held, rng, self.history)
@@ -182,7 +193,7 @@ class Fit:
 
     def _finish(self, analysis: _Analysis, held_out: HeldOut | None, is_interrupted: bool = False) -> VAMPNetModel:
         plan, problem, (network, kinetics, sampled, koopman, events) = self.plan, self.problem, analysis
-        kinetics.held_out = held_out
+        kinetics.held_out, self.kinetics = held_out, kinetics
         if held_out is not None:
             self.history.overfitted = held_out.contradictions(koopman)
         warnings = self._training_findings(is_interrupted) + kinetics.findings(koopman, events)

@@ -35,7 +35,7 @@ from vampnet_plugin.kinetics.moments import Moments, block_moments
 from vampnet_plugin.kinetics.msm import KoopmanMSM
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.training.history import History
-from vampnet_plugin.training.network import Network, usable_device
+from vampnet_plugin.training.network import Network, on_cpu_by_default, usable_device
 
 
 class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -351,5 +351,6 @@ def load_model(
 
     A file cannot hold a lobe class or a feature function of your own; pass those again as ``lobe`` and ``features``.
     """
-    fields = storage.read_model(path, (lobe, lobe_timelagged), features)
+    with on_cpu_by_default():
+        fields = storage.read_model(path, (lobe, lobe_timelagged), features)
     return VAMPNetModel(**fields | {"network": fields["network"].to(usable_device(device))})

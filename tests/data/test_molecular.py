@@ -115,6 +115,7 @@ def test_broken_files_are_named(frames, tmp_path, suffix):
         ({"top": None}, "no topology"),
         ({"columns": [0]}, "cannot apply"),
         ({"features": "ligand_contacts"}, "ligand="),
+        ({"features": "distances", "ligand": "resid 0"}, "Only 'ligand_contacts' uses"),
         ({"features": lambda f: [1, 2]}, "one row"),
         ({"timestep": "1 parsec"}, "as a time"),
     ],
@@ -137,7 +138,7 @@ def test_time_steps(frames, tmp_path, md_data):
     ("resume", "cause", "lengths"), [(25, "repeated", [25, 30]), (40, "missing", [30, 30]), (0, "repeated", [30, 30])]
 )
 def test_restarts(frames, tmp_path, resume, cause, lengths):
-    path = saved(frames, tmp_path / "a.xtc", [*range(30), *range(resume, resume + 30)])
+    path = saved(frames, tmp_path / "a.xtc", 2 * np.r_[:30, resume : resume + 30])
     with pytest.raises(ValueError, match=f"a.xtc has {cause} frames.* at frame 30"):
         vp.load(path, top=frames)
     with pytest.warns(vp.VAMPNetWarning, match=cause):
@@ -151,12 +152,15 @@ def test_repeated_frames_are_found_without_time_stamps(frames, tmp_path):
 
 @pytest.mark.parametrize("has_bonds", [True, False])
 def test_a_molecule_broken_across_the_box(frames, tmp_path, has_bonds):
+    expected = vp.load(frames)[0]
     frames.xyz[:40] += 1.5
     frames = boxed(frames)
     if not has_bonds:
         frames.topology = md.Topology.from_dataframe(frames.topology.to_dataframe()[0])
-    with pytest.raises(ValueError, match=r"a.xtc is broken across the periodic box at frame 40"):
-        vp.load(saved(frames, tmp_path / "a.xtc"), top=frames)
+    path = saved(frames, tmp_path / "a.xtc")
+    np.testing.assert_allclose(vp.load(path, top=frames)[0], expected, atol=2e-3)
+    with pytest.raises(ValueError, match=r"a.xtc is broken across the periodic box at frame 40.*periodic=False"):
+        vp.load(path, top=frames, periodic=False)
 
 
 def test_too_much_for_memory_is_refused(md_folder, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import vampnet_plugin as vp
+from vampnet_plugin import jobs
 
 pytestmark = pytest.mark.slow
 
@@ -44,3 +45,19 @@ def test_a_cluster_gives_the_same_results_despite_losing_a_worker(client, md_fol
     assert shared_bytes == [0]  # the workers mapped the cache
     assert result.failures == {}
     np.testing.assert_array_equal(result.timescales().runs, make().fit_fetch(md_data).timescales().runs)
+
+
+def test_one_single_threaded_worker_is_used():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(**options), joblib.parallel_config(backend="dask"):
+        assert not jobs.stays_here(None)
+        assert os.getpid() not in set(jobs.run_calls([joblib.delayed(os.getpid)()] * 3, None))
+
+
+def test_the_multiprocessing_back_end(md_folder, md_data):
+    ensemble = vp.VAMPNetEnsemble(vp.VAMPNet(2, 2, seed=0), 3)
+    expected = ensemble.fit_fetch(md_data).timescales().runs
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        data = vp.load(md_folder / "run-*.xtc", top=md_folder / "ala2.pdb")
+        np.testing.assert_array_equal(ensemble.fit_fetch(data).timescales().runs, expected)

@@ -1,3 +1,5 @@
+from importlib.metadata import requires, version
+
 import mdtraj as md
 import numpy as np
 import pytest
@@ -8,14 +10,14 @@ pyemma = pytest.importorskip("pyemma")
 
 from vampnet_plugin.interop.pyemma import vampnet  # noqa: E402
 
-OLD_STACK = np.__version__.startswith("1.")
+OLD_STACK = any(line.startswith(f"mdtraj=={version('mdtraj')};") for line in requires("vampnet-plugin"))
 
 
 @pytest.fixture(scope="module")
 def source(md_folder, tmp_path_factory):
-    """DCD files, since PyEMMA cannot open XTC files with today's mdtraj."""
-    top, folder = str(md_folder / "ala2.pdb"), tmp_path_factory.mktemp("dcd")
-    paths = [str(folder / f"{number}.dcd") for number in (1, 2, 10)]
+    """XTC files on the stack that the extra installs; with a later mdtraj PyEMMA opens only the others."""
+    top, folder = str(md_folder / "ala2.pdb"), tmp_path_factory.mktemp("source")
+    paths = [str(folder / f"{number}.{'xtc' if OLD_STACK else 'dcd'}") for number in (1, 2, 10)]
     for number, path in zip((1, 2, 10), paths, strict=True):
         md.load(str(md_folder / f"run-{number}.xtc"), top=top).save(path)
     featurizer = pyemma.coordinates.featurizer(top)
@@ -84,3 +86,10 @@ def test_a_pyemma_clustering_joins_a_comparison(source):
     clustering = pyemma.coordinates.cluster_kmeans(source, k=20, fixed_seed=1, n_jobs=1)
     result = vp.compare(source, 2, 2, clusterings={"mine": clustering}, n_folds=2)
     assert result.scores["mine", 20].mean() == pytest.approx(result.scores["vampnet", 2].mean(), abs=0.03)
+
+
+def test_the_stage_keeps_the_time_step_and_follows_its_input(md_data):
+    stage = vampnet(md_data, lag="2 ps", nstates=2, stride=5, seed=0)
+    assert (stage.model.timestep_ps, stage.model.lagtime, len(stage.dtrajs)) == (1, 2, 3)
+    stage.data_producer = pyemma.coordinates.source([md_data[1][:100]])
+    np.testing.assert_array_equal(stage.dtrajs, [stage.model.dtrajs(md_data[1][:100])])

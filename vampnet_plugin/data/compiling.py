@@ -12,7 +12,7 @@ def compiled(loop: Callable[..., None]) -> Callable[..., None]:
     """``loop`` as machine code, which is kept on disk. numba takes long to import, so that waits for a call too."""
 
     @functools.cache
-    def machine_code() -> Callable[..., None]:
+    def machine_code() -> Any:
         import numba
 
         try:

@@ -42,7 +42,8 @@ def find_runs(source: Any, top: Any, join: bool) -> tuple[list[list[Any]], list[
         raise TypeError("Pass either file names or objects, not a mixture, in lists at most two deep.")
     if join and (not are_files or any(map(_is_list, entries))):
         raise ValueError("join=True groups files by their names. Use either that or nested lists.")
-    runs, owners = [], []
+    runs = []
+    owners: list[int] = []
     for owner, entry in enumerate(entries):
         items = list(entry) if _is_list(entry) else [entry]
         items = [path for item in items for path in _files(item, join)] if are_files else items

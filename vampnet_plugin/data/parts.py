@@ -15,7 +15,8 @@ from vampnet_plugin.exceptions import warn
 LARGEST_JUMP = 3.0  # times the largest change between any two frames of the part before
 FEWEST_STEPS = 5
 # GROMACS writes part0002; Folding@home results2, results-002, frame2 or GEN2.
-_COUNTER = re.compile(r"(?<![a-z])(part|results|frame|gen)[-_.]?(\d+)", re.I)
+_PART = r"(?<![a-z])(part|results|frame|gen)[-_.]?"
+_COUNTER = re.compile(rf"{_PART}(\d+)", re.I)
 
 
 class Piece(NamedTuple):
@@ -58,8 +59,7 @@ def _fault(before: Piece, after: Piece, are_ends_repeated: bool) -> str | None:
     if before.opening == after.opening:
         return "both start with the same frame"
     steps, step = _steps_between(before, after), before.step or after.step
-    if steps is not None and steps != 1:
-        assert step is not None and before.first is not None and after.first is not None
+    if steps != 1 and step and before.first is not None and after.first is not None:
         # A clock may start over in each part. A frame at time zero is then the one that the part started from.
         starts_over = max(before.first, after.first) < 1.01 * step and (after.first > 0 or before.n_repeated > 0)
         if not starts_over:
@@ -109,9 +109,7 @@ def grouped(paths: Sequence[Path]) -> list[list[Path]]:
         counters = list(_COUNTER.finditer(str(path)))
         number = int(counters[-1][2]) if counters else None
         # GROMACS gives the first part no number, and Folding@home has one in both the folder and the file.
-        name = re.sub(
-            rf"\.?{_COUNTER.pattern}", lambda m, n=number: "" if int(m[2]) == n else m[0], str(path), flags=re.I
-        )  # type: ignore[misc]
+        name = re.sub(rf"\.?{_PART}0*{number}(?!\d)", "", str(path), flags=re.I)
         groups.setdefault(name if is_numbered else str(path.parent), []).append((number, path))
     for group in groups.values():
         group.sort(key=lambda member: -1 if member[0] is None else member[0])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def _junction(before: Table, after: Table) -> Piece:
 
 def _join(parts: Sequence[list[Table]]) -> list[Table]:
     """The trajectories of consecutive parts, each of which restarts may have cut into several."""
-    ends = [_junction(before[-1], after[0]) for before, after in zip(parts, parts[1:], strict=False)]
+    ends = [_junction(before[-1], after[0]) for before, after in pairwise(parts)]
     for end, after in zip(ends, parts[1:], strict=True):
         check_joins([end, _piece(after[0])])
     chains = [[table] for table in parts[0]]

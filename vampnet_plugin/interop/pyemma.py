@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.estimator import VAMPNet, variant
+from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.model import VAMPNetModel
 
 try:
@@ -23,6 +25,8 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
     training draws its own sample of the pairs, and the kinetics use all of them.
     """
 
+    _loaded: Trajectories | None = None
+
     def __init__(self, lag: Lag = 10, nstates: int = 2, estimator: VAMPNet | None = None, stride: int = 1) -> None:
         super().__init__()
         self.lag, self.nstates, self.estimator, self.stride = lag, nstates, estimator, stride
@@ -35,10 +39,25 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
         """The number of states."""
         return self.nstates
 
-    def _estimate(self, source: Any) -> VAMPNetModel:
-        model: VAMPNetModel = variant(self.estimator, n_states=self.nstates, lagtime=self.lag).fit_fetch(source)
+    def estimate(self, X: Any, **options: Any) -> "VAMPNetStage":
+        """Train on a PyEMMA source or on arrays. What ``vp.load`` gave keeps its time step, names and files."""
+        self._loaded = X if isinstance(X, Trajectories) else None
+        super().estimate(X, **options)
+        return self
+
+    @property
+    def data_producer(self) -> Any:
+        """The input. What was derived from the last one is forgotten when it changes."""
+        return self._data_producer
+
+    @data_producer.setter
+    def data_producer(self, source: Any) -> None:
         self._dtrajs: list[Array] | None = None
-        return model
+        StreamingEstimationTransformer.data_producer.fset(self, source)
+
+    def _estimate(self, source: Any) -> VAMPNetModel:
+        data, self._loaded = self._loaded or source, None
+        return variant(self.estimator, n_states=self.nstates, lagtime=self.lag).fit_fetch(data)  # type: ignore[no-any-return]
 
     @property
     def model(self) -> VAMPNetModel:
@@ -76,13 +95,13 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
 
 
 def vampnet(
-    data: Any = None, lag: Lag = 10, nstates: int = 2, chunksize: int | None = None, **options: Any
+    data: Any = None, lag: Lag = 10, nstates: int = 2, chunksize: int | None = None, stride: int = 1, **options: Any
 ) -> VAMPNetStage:
     """A stage in the manner of ``pyemma.coordinates.tica``: trained at once on ``data``, or later in a pipeline.
 
     ``options``, such as ``seed``, go to :class:`~vampnet_plugin.VAMPNet`.
     """
-    stage = VAMPNetStage(lag, nstates, VAMPNet(nstates, lag, **options))
+    stage = VAMPNetStage(lag, nstates, VAMPNet(nstates, lag, **options), whole_number("stride", stride))
     if data is None:
         stage.chunksize = chunksize
     else:

@@ -7,11 +7,11 @@ import numpy as np
 from deeptime.util.validation import ImpliedTimescales
 
 from vampnet_plugin.data.units import display_unit, format_time
-from vampnet_plugin.ensemble_model import SPREAD, EnsembleModel
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
 from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
+from vampnet_plugin.studies.ensemble_model import SPREAD, EnsembleModel
 
 MAX_LABELLED_EDGES = 24
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from vampnet_plugin.comparison import Comparison, mean_interval
 from vampnet_plugin.data.units import display_unit
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.plots.layout import Axes, single
-from vampnet_plugin.scanning import Scan
+from vampnet_plugin.studies.comparison import Comparison, mean_interval
+from vampnet_plugin.studies.scanning import Scan
 
 
 def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:

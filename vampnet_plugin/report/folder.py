@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin import plots
-from vampnet_plugin.comparison import Comparison
 from vampnet_plugin.data.structures import has_structures, write_structures
 from vampnet_plugin.kinetics.interpretation import representative_frames
 from vampnet_plugin.report.page import png, render
 from vampnet_plugin.report.results import Results, plain
+from vampnet_plugin.studies.comparison import Comparison
 
 FIT_FILES = re.compile(
     r"model\.safetensors|memberships\.npz|summary\.json|report\.html|state-\d+\.pdb"

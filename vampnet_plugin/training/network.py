@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 
@@ -33,11 +33,20 @@ def serial_numpy() -> Iterator[None]:
         yield
 
 
+def on_cpu_by_default() -> AbstractContextManager[object]:
+    """Undo ``torch.set_default_device`` inside the block. That slows each operation, so only where it was called."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch and set it up for training inside the block, and put its global state back afterwards."""
     on_cpu = device.type == "cpu"
-    with _TORCH_STATE, torch.random.fork_rng([] if on_cpu else None, device_type="cuda" if on_cpu else device.type):
+    with (
+        _TORCH_STATE,
+        on_cpu_by_default(),
+        torch.random.fork_rng([] if on_cpu else None, device_type="cuda" if on_cpu else device.type),
+    ):
         (torch.default_generator.manual_seed if on_cpu else torch.manual_seed)(seed)
         default_dtype = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32)
@@ -85,7 +94,7 @@ class Network:
         """The float32 memberships of ``(frames, features)``."""
         lobe = self.lobes.first if instantaneous or self.lobes.second is None else self.lobes.second
         memberships = np.empty((len(frames), len(self.order)), np.float32)
-        with torch.no_grad():
+        with torch.no_grad(), on_cpu_by_default():
             for rows in spans(len(frames), chunk_rows(len(self.mean))):
                 memberships[rows] = lobe(self._inputs(frames[rows])).cpu().numpy()[:, self.order]
         return memberships

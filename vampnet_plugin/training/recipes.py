@@ -143,6 +143,7 @@ PLAIN = replace(
     warm_start=False,
     conditioning=False,
     importance_sampling=False,
+    polish=False,  # without effect, but part of what identifies an ensemble's folder
     noise=0.0,
     state_ridge=0.0,
     cool_down=0,

@@ -135,7 +135,8 @@ class Trainer:
             yield batch.frames(), partial(loss_slope, Objective(current, dim, crispness, self.ridge), batch.weights)
 
     def _penalties(self, lobes: Lobes) -> dict[Tensor, float]:
-        recipe, penalties = self.recipe, {}
+        recipe = self.recipe
+        penalties: dict[Tensor, float] = {}
         for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
             weights: list[Tensor] = [layer.weight for layer in lobe.modules() if isinstance(layer, nn.Linear)]
             penalties |= dict.fromkeys(weights, recipe.l2_hidden) | dict.fromkeys(weights[-1:], recipe.l2_output)

@@ -3,9 +3,10 @@
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import delayed, effective_n_jobs
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data import cache
@@ -16,6 +17,8 @@ from vampnet_plugin.data.files import atomic_path
 from vampnet_plugin.data.limits import check_memory
 from vampnet_plugin.data.readers.sources import count_frames
 from vampnet_plugin.data.timeline import Stamps
+from vampnet_plugin.jobs import run_calls
+from vampnet_plugin.progress import progress_bar
 
 Featurized = tuple[Array, list[Stamps]]  # of every stride-th frame; and of each part
 THREADED_BYTES = 2**30  # reading holds Python's lock; beyond this that costs more than starting processes
@@ -45,12 +48,16 @@ def _featurize(run: Run, featurizer: Featurizer, stride: int, n_threads: int, en
     return None
 
 
+def _numbered(index: int, *arguments: Any) -> tuple[int, Featurized | None]:
+    return index, _featurize(*arguments)
+
+
 def _cached(entry: Path) -> Featurized | None:
     try:
         with np.load(entry.with_suffix(".npz")) as archive:
             fields = [archive[f"arr_{index}"] for index in range(len(archive.files))]
         parts = zip(*[iter(fields)] * len(Stamps._fields), strict=True)
-        stamps = [Stamps(*part[:3], *(field.tolist() for field in part[3:])) for part in parts]  # type: ignore[call-arg]
+        stamps = [Stamps(*part[:3], *(field.tolist() for field in part[3:])) for part in parts]
         return np.load(entry, mmap_mode="r"), stamps
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
         return None
@@ -84,22 +91,22 @@ def featurize(
         remedy = "Pass cache='some/folder' (--cache) to keep them on disk, or use a stride."
         check_memory(4 * len(featurizers[0].names) * n_frames, "Holding the features", remedy)
     entries = [None] * len(runs) if folder is None else _entries(runs, featurizers, found, stride, folder)
-    results = [entry and _cached(entry) for entry in entries]
+    results = [_cached(entry) if entry else None for entry in entries]
     due = [index for index, result in enumerate(results) if result is None]
     # Workers may have another working directory.
     tasks = [Run([p.absolute() if isinstance(p, Path) else p for p in runs[i].parts], runs[i].labels) for i in due]
     n_bytes = sum(part.stat().st_size for run in tasks for part in run.parts if isinstance(part, Path))
     has_function = featurizers[0].has_function  # which may not be safe in threads
     n_threads = 1 if has_function else max(1, effective_n_jobs(n_jobs) // max(1, len(due)))
-    parallel = Parallel(
-        n_jobs if len(due) > 1 else 1, prefer="processes" if has_function or n_bytes > THREADED_BYTES else "threads"
-    )
-    outcomes = parallel(
-        delayed(_featurize)(run, featurizers[index], stride, n_threads, entries[index])
+    prefer = "processes" if has_function or n_bytes > THREADED_BYTES else "threads"
+    calls = [
+        delayed(_numbered)(index, run, featurizers[index], stride, n_threads, entries[index])
         for index, run in zip(due, tasks, strict=True)
-    )
-    for index, outcome in zip(due, outcomes, strict=True):
-        results[index] = outcome if (entry := entries[index]) is None else _cached(entry)
+    ]
+    with progress_bar("features", len(due), " trajectories", None) as bar:
+        for index, outcome in run_calls(calls, n_jobs if len(due) > 1 else 1, prefer):
+            results[index] = outcome if (entry := entries[index]) is None else _cached(entry)
+            bar.update()
     if None in results:
         raise OSError(f"The features that were just written to {folder} cannot be read. Is the disk full?")
     return [result for result in results if result is not None]

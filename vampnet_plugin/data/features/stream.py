@@ -72,7 +72,8 @@ class Stream:
         self, chunks: Iterator[Chunk], label: str, head: Chunk | None, pool: ThreadPoolExecutor
     ) -> Iterator[Array]:
         """A part ends where the next one's ``head`` turns up in it."""
-        hashes, times, steps, shapes, remarks = [], [], [], [], {}
+        hashes, times, steps, shapes = [], [], [], []
+        remarks: dict[str, str] = {}
         n_read = n_kept = 0
         for chunk in chunks:
             hashes.append(_hashes(chunk))

@@ -65,7 +65,7 @@ def find_systems(runs: Sequence[Run], like: Featurizer | None) -> list[Found]:
     known: dict[bytes, Found] = {}
     found = []
     for run, key in zip(runs, keys, strict=True):
-        raw = _raw_system(run, given[key], like and like.system)
+        raw = _raw_system(run, given[key], like.system if like else None)
         packed[raw] = packed.get(raw) or raw.pack().tobytes()
         if packed[raw] not in known:
             probe = first_frames(run.parts[0], run.labels[0], raw.request(PROBE_FRAMES))
@@ -96,7 +96,9 @@ def build(
     except ValueError as error:
         raise ValueError(f"Cannot featurize {label}: {error}") from error
     if len(lost := np.flatnonzero(~shared & system.is_heavy & ~system.is_kind(*SOLVENTS))):
-        warn(f"Not every system has {listing(map(system.label, lost))}, so no feature is named after those atoms.")
+        warn(
+            f"Not every system has {listing(map(system.label, lost.tolist()))}, so no feature is named after those atoms."
+        )
     return featurizer
 
 

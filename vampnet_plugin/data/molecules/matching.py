@@ -32,7 +32,7 @@ def _identity(residue: Residue) -> str:
 
 def _aligned(ours: list[str], theirs: list[str]) -> list[tuple[int, int]]:
     """Positions that correspond in two sequences. A stretch that differs counts if it is equally long in both."""
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for _, start, stop, their_start, their_stop in SequenceMatcher(None, ours, theirs, autojunk=False).get_opcodes():
         if stop - start == their_stop - their_start:
             pairs += zip(range(start, stop), range(their_start, their_stop), strict=True)

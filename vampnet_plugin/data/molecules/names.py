@@ -79,6 +79,8 @@ def element(atom: str, given: str, residue: str, kind: str) -> str:
     if kind in ("salt", "ion"):
         return _SALT.get(_ion(residue), _ion(residue).capitalize()) or _SALT.get(_ion(atom)) or given
     letters = atom.lstrip("0123456789").upper()
+    if not letters:  # a type of LAMMPS
+        return given
     if kind != "other":
         is_bead = re.fullmatch(r"BB\d?|SC\d|W.?", letters)
         return "Se" if letters == "SE" else letters[0] if letters.startswith(_ORGANIC) and not is_bead else "VS"

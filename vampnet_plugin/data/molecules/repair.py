@@ -78,7 +78,8 @@ def _backbone(system: System, cells: Cells, xyz: Array) -> tuple[dict[int, tuple
             if all(_may_be(link[2], system.residues[i], atoms[i]) for i in (index - 1, index)):
                 found[link].append((index, before[link[0]], after[link[1]]))
                 break
-    joins, breaks = {}, set()
+    joins: dict[int, tuple[int, int, str]] = {}
+    breaks = set()
     for (_, _, kind, longest), links in found.items():
         lengths = cells.lengths(xyz, _as_pairs([link[1:] for link in links])).min(axis=0)
         usual = np.quantile(lengths, 0.5, method="lower") if links else np.inf

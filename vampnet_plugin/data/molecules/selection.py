@@ -29,7 +29,7 @@ def chains_of_complex(system: System) -> Indices:
     polymer_residues = system.starts[:-1][system.is_kind(*POLYMERS)[system.starts[:-1]]]
     lengths = np.bincount(system.molecule_of[polymer_residues], minlength=1)
     ranked = np.argsort(-lengths, kind="stable")
-    return ranked[lengths[ranked] > 1] if lengths.max() > 1 else np.bincount(system.molecule_of).argmax()[None]
+    return ranked[lengths[ranked] > 1] if lengths.max() > 1 else np.array([np.bincount(system.molecule_of).argmax()])
 
 
 def small_molecules(system: System) -> list[Indices]:

@@ -44,10 +44,10 @@ def _frames(path: Path, request: Request) -> Iterator[Chunk]:
         file.readline()
         lines = (line for line in file if line.strip() and not line.startswith((b"REMD", b"HREMD", b"RXSGLD")))
         opening = list(islice(lines, n_lines + 1))
-        has_cell = len(opening) > n_lines and len(opening[-1].rstrip()) < FIELD * min(n_values, 7)
+        has_cell = len(opening) > n_lines and opening[-1].count(b".") < min(n_values, 7)
         remaining = chain(opening, lines)
         while frame := list(islice(remaining, n_lines + has_cell)):
-            xyz, cell = _numbers(frame[:n_lines]), _numbers(frame[n_lines:])
+            xyz, cell = _numbers(frame[:n_lines]), np.array(b"".join(frame[n_lines:]).split(), dtype=float)
             if len(xyz) != n_values or len(cell) not in ((3, 6) if has_cell else (0,)):
                 raise ValueError(f"its lines do not make frames of the topology's {request.n_atoms} atoms")
             angles = cell[3:] if len(cell) == 6 else np.array(request.cell_angles or (90.0,) * 3)

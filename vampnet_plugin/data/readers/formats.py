@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mdtraj as md
 import numpy as np
@@ -52,7 +52,7 @@ _FAMILIES = {
     ".cor": _by_mdanalysis("CRD"),
 }
 FORMATS = {suffix: readers for suffixes, readers in _FAMILIES.items() for suffix in suffixes.split()}
-_OPENERS: dict[str, Callable[..., object]] = {".gz": gzip.open, ".bz2": bz2.open}
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
 _READING = threading.RLock()  # the readers' libraries, the warning filters and stdout belong to the whole process
 
 
@@ -62,7 +62,7 @@ def suffix_of(path: Path) -> str:
 
 
 def _opening(path: Path) -> bytes:
-    with suppress(OSError, EOFError), _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:  # type: ignore[attr-defined]
+    with suppress(OSError, EOFError), _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
         return bytes(file.read(4096))
     return b""
 
@@ -89,7 +89,7 @@ def _plain(path: Path) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / f"plain{suffix_of(path)}"
-        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as source, copy.open("wb") as target:  # type: ignore[attr-defined]
+        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as source, copy.open("wb") as target:
             shutil.copyfileobj(source, target)
         yield copy
 

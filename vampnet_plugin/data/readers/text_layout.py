@@ -146,7 +146,8 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _comments_and_content(text: str, path: Path) -> tuple[list[Line], list[Line]]:
-    comments, lines, closed_on = [], [], None
+    lines: list[Line] = []
+    comments, closed_on = [], None
     for number, content in enumerate(re.split(r"\r*\n|\r", text), start=1):
         bare = content.strip(' \t,;"')
         if bare == "&":

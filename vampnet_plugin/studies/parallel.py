@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import delayed
 
 from vampnet_plugin.data.cache import Mapped, attach, share
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.fitting import Problem
+from vampnet_plugin.jobs import run_calls, stays_here
 from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training.network import one_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+_OPENED: dict[str, Problem] = {}
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,23 @@ class _SharedProblem:
     shell: Problem
     handles: list[Mapped]
     n_trajectories: int
+    name: str
 
     @classmethod
     def of(cls, problem: Problem, scratch: Path) -> "_SharedProblem":
         data = problem.data
         handles = share([*data, *([] if problem.weights is None else [problem.weights])], scratch)
         shell = replace(problem, data=Trajectories((), data.provenance, paired=data.paired), weights=None)
-        return cls(shell, handles, len(data))
+        return cls(shell, handles, len(data), str(scratch))
 
     def open(self) -> Problem:
+        """The same object for all of a worker's tasks, which so share what it has measured."""
+        if (problem := _OPENED.get(self.name)) is None:
+            _OPENED.clear()
+            problem = _OPENED[self.name] = self._attached()
+        return problem
+
+    def _attached(self) -> Problem:
         arrays, empty = attach(self.handles), self.shell.data
         data = Trajectories(arrays[: self.n_trajectories], empty.provenance, paired=empty.paired)
         return replace(self.shell, data=data, weights=arrays[-1] if len(arrays) > self.n_trajectories else None)
@@ -75,12 +85,14 @@ def run_tasks(
         progress_bar("runs", len(tasks), " runs", progress) as bar,
     ):
         outcomes: Iterator[Any]
-        if effective_n_jobs(n_jobs) == 1 or not tasks:
+        if stays_here(n_jobs) or not tasks:
             outcomes = (_attempt(function, problem, index, task) for index, task in enumerate(tasks))
         else:
             shared = _SharedProblem.of(problem, Path(folder) / "frames")
-            parallel = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
-            outcomes = parallel(delayed(_attempt)(function, shared, index, task) for index, task in enumerate(tasks))
-        for outcome in outcomes:
-            bar.update()
-            yield outcome
+            outcomes = run_calls([delayed(_attempt)(function, shared, *each) for each in enumerate(tasks)], n_jobs)
+        try:
+            for outcome in outcomes:
+                bar.update()
+                yield outcome
+        finally:
+            _OPENED.clear()

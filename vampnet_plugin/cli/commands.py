@@ -1,0 +1,95 @@
+"""What each command does: a thin call of the library."""
+
+import argparse
+from typing import Any
+
+import vampnet_plugin as vp
+from vampnet_plugin.cli.inputs import load_input
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import format_span, format_time
+from vampnet_plugin.report import folder
+from vampnet_plugin.report.results import Results, collected_warnings
+
+
+def _print_input(data: Trajectories) -> None:
+    print(f"Time step: {data.provenance.describe_time()}", *data.provenance.notes, sep="\n")
+
+
+def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories, coordinates: Any = None) -> None:
+    with collected_warnings(args.warnings):
+        model = estimator.fit_fetch(data)
+    results = Results(model, data, earlier_warnings=args.warnings)
+    args.warnings[:] = results.warnings
+    with folder.staged(args.out, args.files_written, args.overwrite) as stage:
+        folder.write_fit(results, stage, args.command_line, coordinates)
+    _print_numbers(results)
+    _print_input(data)
+    if results.ck_test:
+        print(results.ck_test.verdict)
+    print(f"Report: {args.out / 'report.html'}")
+
+
+def _print_numbers(results: Results) -> None:
+    model, bootstrap, step = results.model, results.bootstrap, results.timestep_ps
+    unseen = model.held_out.describe(step)
+    spans = (
+        [f"95 % interval: {format_span(*bounds, step)}" for bounds in zip(*bootstrap.interval(), strict=True)]
+        if bootstrap
+        else ["no interval"] * (model.n_states - 1)
+    )
+    for index, (time, span) in enumerate(zip(model.timescales(), spans, strict=True)):
+        bound = ", a lower bound" if model.lower_bounds[index] else ""
+        print(f"Timescale {index + 1}: {format_time(time, step)}{bound} ({span}); on unseen data: {unseen[index]}")
+    shares = [f"{share:.1%}" for share in model.stationary_distribution]
+    if bootstrap:
+        bounds = zip(shares, *bootstrap.interval("stationary_distribution"), strict=True)
+        shares = [f"{share} ({low:.1%} to {high:.1%})" for share, low, high in bounds]
+    print("Populations:", ", ".join(shares))
+
+
+def _demo(args: argparse.Namespace) -> None:
+    data = vp.datasets.alanine_dipeptide()
+    _analyse(args, vp.VAMPNet(4, 5, seed=args.seed), data, {"phi (rad)": data.phi, "psi (rad)": data.psi})
+
+
+def _fit(args: argparse.Namespace) -> None:
+    estimator = vp.VAMPNet(
+        args.states, args.lag, seed=args.seed, reversible=args.reversible, recipe=args.recipe, device=args.device
+    )
+    estimator.plan()  # refuses bad settings before the files are read
+    with collected_warnings(args.warnings):
+        data = load_input(args)
+    _analyse(args, estimator, data)
+
+
+def _compare(args: argparse.Namespace) -> None:
+    with collected_warnings(args.warnings):
+        result = vp.compare(
+            data := load_input(args),
+            args.lag,
+            args.states,
+            args.dim,
+            msm_states=args.msm_states,
+            tica=args.tica,
+            n_folds=args.folds,
+            seed=args.seed,
+            n_jobs=args.n_jobs,
+        )
+    with folder.staged(args.out, args.files_written, args.overwrite) as stage:
+        folder.write_comparison(result, stage)
+    print(result)
+    _print_input(data)
+
+
+_COMMANDS = {
+    "demo": (_demo, folder.FIT_FILES),
+    "fit": (_fit, folder.FIT_FILES),
+    "compare": (_compare, folder.COMPARISON_FILES),
+}
+
+
+def run(args: argparse.Namespace) -> None:
+    """Run a command, once it is clear that its results can be written."""
+    command, args.files_written = _COMMANDS[args.command]
+    folder.earlier_results(args.out, args.files_written, args.overwrite)
+    command(args)

@@ -1,0 +1,1 @@
+"""Many fits: ensembles, scans, comparisons and conditions."""

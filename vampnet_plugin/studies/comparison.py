@@ -1,0 +1,267 @@
+"""VAMPnets beside Markov state models, on the same folds and scored by the same code."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import survey
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import Lag, format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.estimator import VAMPNet, variant
+from vampnet_plugin.exceptions import as_list, whole_number
+from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
+from vampnet_plugin.kinetics.koopman import KoopmanModel, vamp_model, vamp_score
+from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.studies import baselines
+from vampnet_plugin.studies.parallel import Failure, run_tasks
+
+BLOCKS_PER_FOLD, MIN_BLOCK_LAGS = 10, 20
+
+Key = tuple[str, int]
+Segments = list[tuple[int, slice]]
+
+
+class _Fold(NamedTuple):
+    train: Segments
+    test: Segments
+    seed: int
+    dim: int
+    plans: list[Plan]
+    msm_states: list[int]
+    clusterings: dict[str, Any]
+    tica: bool
+
+
+class _Outcome(NamedTuple):
+    score: float
+    squared_singular_values: Array
+    timescales: Array
+    seconds: float
+    vampe_score: float
+    n_states: int
+
+
+def mean_interval(values: Array) -> tuple[float, float, float]:
+    """The mean over folds with Student's 95 % interval."""
+    half = stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values))
+    return float(np.mean(values)), float(np.mean(values) - half), float(np.mean(values) + half)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(ShownAsTable):
+    """Results by ``(method, n_states)``, such as ``("vampnet", 4)`` or ``("msm", 4)``, with one row per fold.
+
+    Attributes
+    ----------
+    scores : held-out VAMP-2 scores of ``dim`` singular functions, plus the constant's 1
+    squared_singular_values, timescales : from the training folds; timescales are in frames
+    seconds : the time to fit, on one thread
+    predefined : the methods whose states were given, and may thus have seen the held-out data
+    vampe_scores : held-out VAMP-E scores. VAMP-2 whitens again on the held-out data, and so forgives a state that
+        is far rarer or commoner there than in training; VAMP-E does not
+    """
+
+    scores: dict[Key, Array]
+    squared_singular_values: dict[Key, Array]
+    timescales: dict[Key, Array]
+    seconds: dict[Key, Array]
+    lagtime: int
+    dim: int
+    timestep_ps: float | None
+    predefined: list[str]
+    vampe_scores: dict[Key, Array] = field(default_factory=dict)
+
+    def rival(self, key: Key) -> Key:
+        """The VAMPnet that ``key`` is measured against: the largest with no more states, else the smallest."""
+        sizes = sorted(n for method, n in self.scores if method == "vampnet")
+        return "vampnet", max((n for n in sizes if n <= key[1]), default=sizes[0])
+
+    def verdict(self, key: Key, score: str = "VAMP2") -> str:
+        """Whether ``key`` beats its :meth:`rival` in "VAMP2" or "VAMPE", by the 95 % interval of their difference."""
+        if score not in ("VAMP2", "VAMPE"):
+            raise ValueError(f"score must be 'VAMP2' or 'VAMPE', got {score!r}.")
+        rival, scores = self.rival(key), self.scores if score == "VAMP2" else self.vampe_scores
+        mean, low, high = mean_interval(scores[key] - scores[rival])
+        outcome = "wins over" if low > 0 else "loses to" if high < 0 else "ties with"
+        return f"{outcome} vampnet {rival[1]} ({mean:+.3f})"
+
+    def table(self) -> TextTable:
+        """One row per method and number of states."""
+        rows = [
+            [
+                key[0],
+                str(key[1]),
+                "{:.3f} ({:.3f} to {:.3f})".format(*mean_interval(scores)),
+                "{:.3f} ({:.3f} to {:.3f})".format(*mean_interval(self.vampe_scores[key])) if self.vampe_scores else "",
+                " ".join(f"{value:.3f}" for value in self.squared_singular_values[key].mean(axis=0)[: key[1] - 1]),
+                ", ".join(
+                    format_time(t, self.timestep_ps) for t in np.median(self.timescales[key], axis=0)[: key[1] - 1]
+                ),
+                f"{self.seconds[key].mean():.1f}",
+                "" if key[0] == "vampnet" else self.verdict(key),
+            ]
+            for key, scores in self.scores.items()
+        ]
+        header = ["method", "states", "held-out VAMP-2 (95 %)", "held-out VAMP-E (95 %)", "squared singular values"]
+        header += ["timescales", "seconds", "in VAMP-2"]
+        notes = ["Intervals are over folds. Verdicts compare fold by fold, which cancels what the folds share."]
+        notes += [
+            f"The states of {name!r} were given, so they may have seen the held-out data." for name in self.predefined
+        ]
+        title = (
+            f"Lag {format_time(self.lagtime, self.timestep_ps)}, {self.dim} singular value(s) besides the constant's"
+        )
+        return TextTable(title, header, rows, notes)
+
+
+def make_folds(pairs: Pairs, n_folds: int, rng: np.random.Generator) -> list[tuple[Segments, Segments]]:
+    """For each fold, the pieces of trajectories to train on and to test on. Each fold spans all the data."""
+    affordable = pairs.frame_offsets[-1] // (MIN_BLOCK_LAGS * pairs.offset)
+    edges = pairs.block_edges(int(np.clip(affordable // n_folds, 1, BLOCKS_PER_FOLD)) * n_folds)
+    if len(edges) <= n_folds:
+        raise ValueError(f"The data is too short for {n_folds} folds. Use fewer.")
+    folds = np.concatenate([rng.permutation(n_folds) for _ in range(0, len(edges), n_folds)])[: len(edges) - 1]
+    splits = []
+    for fold in range(n_folds):
+        parts: tuple[Segments, Segments] = [], []
+        for is_test, run in groupby(range(len(folds)), (folds == fold).tolist().__getitem__):
+            blocks = list(run)
+            pieces = pairs.segments(edges[blocks[0]], edges[blocks[-1] + 1])
+            parts[is_test].extend(piece for piece in pieces if piece[1].stop - piece[1].start > pairs.offset)
+        splits.append(parts)
+    return splits
+
+
+def _cut(arrays: Sequence[Array], segments: Segments) -> list[Array]:
+    return [arrays[trajectory][rows] for trajectory, rows in segments]
+
+
+def _outcome(train: Moments, test: Moments, timescales: Array, seconds: float, dim: int) -> _Outcome:
+    def padded(values: Array) -> Array:
+        return np.pad(values[:dim], (0, max(0, dim - len(values))))
+
+    squares = padded(vamp_model(train).singular_values ** 2)
+    vamp2, vampe = (vamp_score(train, test, r, dim) for r in (2, "E"))
+    return _Outcome(vamp2, squares, padded(timescales), seconds, vampe, train.n_states)
+
+
+def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
+    train, test = (Trajectories(_cut(whole.data, part), whole.data.provenance) for part in (fold.train, fold.test))
+    problem, outcomes = Problem(train, whole.lagtime, survey(train, quiet=True), None), {}
+    for plan in fold.plans:
+        start = time.perf_counter()
+        model = fit_model(replace(plan, seed=fold.seed), problem, cross_validate=False)
+        seconds = time.perf_counter() - start
+        seen, unseen = (model.kinetics(part, False).moments(whole.lagtime).combine() for part in (train, test))
+        outcomes["vampnet", plan.n_states] = _outcome(seen, unseen, model.timescales(), seconds, fold.dim)
+
+    def discrete(dtrajs: Sequence[Sequence[Array]], start: float) -> _Outcome:
+        n_states = 1 + max(int(dtraj.max()) for part in dtrajs for dtraj in part)
+        seen, unseen = (baselines.count_moments(part, max(2, n_states), whole.lagtime) for part in dtrajs)
+        timescales = baselines.msm_timescales(seen)
+        return _outcome(seen, unseen, timescales, time.perf_counter() - start, fold.dim)
+
+    def clustered(estimator: Any, parts: Sequence[Sequence[Array]], start: float) -> _Outcome:
+        assign = baselines.fit_clustering(estimator, parts[0])
+        return discrete([baselines.in_chunks(assign, part) for part in parts], start)
+
+    if fold.tica:
+        start = time.perf_counter()
+        slowest = baselines.ridge_tica(problem, fold.dim)
+        seen, unseen = (baselines.coordinate_moments(slowest, part, whole.lagtime) for part in (train, test))
+        timescales = KoopmanModel(seen).timescales()
+        outcomes["tica", fold.dim + 1] = _outcome(seen, unseen, timescales, time.perf_counter() - start, fold.dim)
+
+    start = time.perf_counter()
+    project = baselines.kinetic_map(problem)
+    projected = [baselines.in_chunks(project, part) for part in (train, test)]
+    tica_seconds = time.perf_counter() - start
+    for n_states in fold.msm_states:
+        estimator = baselines.k_means(n_states, fold.seed)
+        outcomes["msm", n_states] = clustered(estimator, projected, time.perf_counter() - tica_seconds)
+    for name, source in fold.clusterings.items():
+        start = time.perf_counter()
+        if isinstance(source, np.ndarray):
+            dtrajs = Frames(whole.data).split(source)
+            outcomes[name, int(source.max()) + 1] = discrete([_cut(dtrajs, fold.train), _cut(dtrajs, fold.test)], start)
+        else:
+            outcome = clustered(source, (train, test), start)
+            outcomes[name, outcome.n_states] = outcome
+    return outcomes
+
+
+def compare(
+    data: Any,
+    lagtime: Lag,
+    n_states: int | Sequence[int],
+    dim: int | None = None,
+    *,
+    msm_states: Sequence[int] = (),
+    clusterings: Mapping[str, Any] | None = None,
+    tica: bool = False,
+    n_folds: int = 5,
+    estimator: VAMPNet | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Cross-validate VAMPnets beside MSMs from kinetic-map TICA and k-means.
+
+    Parameters
+    ----------
+    n_states : the numbers of states for both methods
+    dim : how many singular values count, besides the constant's; by default ``min(n_states) - 1``
+    msm_states : further numbers of states for the MSM alone, which usually needs many
+    clusterings : further methods by name
+        Discrete trajectories, a fitted deeptime or PyEMMA clustering, or an unfitted deeptime clustering, which
+        is then fitted to the features of each training fold.
+    tica : add linear TICA with a ridge, as ``("tica", dim + 1)``: ``dim`` coordinates and the constant
+    estimator : a VAMPNet whose other settings to use
+    """
+    sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
+    dim = sizes[0] - 1 if dim is None else whole_number("dim", dim)
+    plans = [replace(variant(estimator, n_states=n, lagtime=lagtime).plan(), progress=False) for n in sizes]
+    problem = VAMPNet(sizes[-1], lagtime).problem(data)
+    if problem.data.paired:
+        raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
+    if not isinstance(clusterings or {}, Mapping) or {"vampnet", "msm"} & set(clusterings or {}):
+        raise ValueError("clusterings must be a dict from names other than 'vampnet' and 'msm' to clusterings.")
+    if tica and "tica" in (clusterings or {}):
+        raise ValueError("With tica=True, no clustering can be named 'tica'.")
+    others = {
+        name: source if (states := baselines.given_states(source, problem.data, name)) is None else states
+        for name, source in (clusterings or {}).items()
+    }
+    msm_sizes = sorted({*sizes, *(whole_number("msm_states", n, 2) for n in msm_states)})
+    splits = make_folds(
+        problem.data.pairs(problem.lagtime), whole_number("n_folds", n_folds, 2), np.random.default_rng(seed)
+    )
+    folds = [
+        _Fold(*split, run_seed(seed, index), dim, plans, msm_sizes, others, tica) for index, split in enumerate(splits)
+    ]
+    results = {}
+    for index, outcome in run_tasks(_run_fold, problem, folds, n_jobs, progress):
+        if isinstance(outcome, Failure):
+            raise ValueError(f"Fold {index} of the comparison failed with {outcome.reason}")
+        results[index] = outcome
+    # Some clusterings find another number of states in each fold; the first fold's names them.
+    columns = dict(
+        zip(results[0], zip(*(results[index].values() for index in range(n_folds)), strict=True), strict=True)
+    )
+    scores, squares, timescales, seconds, vampe = (
+        {key: np.array([outcome[place] for outcome in outcomes]) for key, outcomes in columns.items()}
+        for place in range(5)
+    )
+    predefined = [name for name, source in others.items() if isinstance(source, np.ndarray)]
+    return Comparison(
+        scores, squares, timescales, seconds, problem.lagtime, dim, problem.data.timestep_ps, predefined, vampe
+    )

@@ -1,0 +1,200 @@
+"""Many training runs of one estimator: the paper's protocol."""
+
+import json
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from deeptime.base import Estimator
+from joblib import hash as content_hash
+
+from vampnet_plugin.data.files import PathLike, atomic_path
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.estimator import VAMPNet
+from vampnet_plugin.exceptions import listing, warn, whole_number
+from vampnet_plugin.fitting import Fit, Plan, Problem, run_seed
+from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.model import VAMPNetModel, load_model
+from vampnet_plugin.studies.ensemble_model import EnsembleModel, Member
+from vampnet_plugin.studies.parallel import Failure, run_tasks
+from vampnet_plugin.training.recipes import DEFAULT
+
+PROBE_FRAMES = 10_000
+ADDED_FIELDS = ("noise", "state_ridge", "cool_down", "step_limit")
+
+
+class _Task(NamedTuple):
+    plan: Plan
+    multiples: list[int]
+    saved: VAMPNetModel | None
+
+
+def _run(problem: Problem, task: _Task) -> Member:
+    if task.saved is None:
+        (fit := Fit(task.plan, problem)).train()
+        model, kinetics = fit.model(), fit.kinetics
+    else:
+        model, kinetics = task.saved, task.saved.kinetics(problem.data, weights=problem.weights)
+    assert model is not None
+    assert kinetics is not None
+    matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples[1:]]
+    probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
+    return Member(model, np.array([model.koopman_matrix, *matrices]), probe)
+
+
+def _earlier_settings(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """How folders of model formats 1 and 2 may spell these settings: with fewer fields, or other defaults."""
+    training = {name: value for name, value in settings["training"].items() if name not in ADDED_FIELDS}
+    shares = [training["train_share"], *([0.03] if training["train_share"] == DEFAULT.train_share else [])]
+    first = [training | {"train_share": share} for share in shares]
+    second = (
+        [settings["training"] | {"cool_down": 150}] if settings["training"]["cool_down"] == DEFAULT.cool_down else []
+    )
+    return [settings | {"training": each} for each in first + second]
+
+
+class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
+    """Trains ``estimator`` many times, each run with its own seed and its own validation split.
+
+    Parameters
+    ----------
+    estimator : VAMPNet
+    n_runs : int
+    n_jobs : int, optional
+        Runs at once, as in joblib; each has one thread. The results do not depend on it.
+    seed : int, optional
+        Decides all runs; by default the estimator's.
+    trim : float
+        The share of runs left out of the statistics at each end, by validation score.
+    success : callable, optional
+        Takes a model and says whether its run succeeded.
+    folder : path, optional
+        Each finished run is saved there, and the same call resumes where an earlier one stopped.
+    ck_multiples : sequence of int, optional
+        The multiples of the lag for the Chapman-Kolmogorov test.
+    progress : bool, optional
+    """
+
+    _MUTABLE_INPUT_DATA = True
+
+    def __init__(
+        self,
+        estimator: VAMPNet,
+        n_runs: int = 100,
+        n_jobs: int | None = None,
+        *,
+        seed: int | None = None,
+        trim: float = 0.05,
+        success: Callable[[VAMPNetModel], bool] | None = None,
+        folder: PathLike | None = None,
+        ck_multiples: Sequence[int] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__()
+        self.estimator, self.n_runs, self.n_jobs, self.seed, self.trim = estimator, n_runs, n_jobs, seed, trim
+        self.success, self.folder, self.ck_multiples, self.progress = success, folder, ck_multiples, progress
+        self._model: EnsembleModel | None = None
+
+    def fit(self, data: Any, weights: Any = None) -> "VAMPNetEnsemble":
+        """Train all runs. After an interrupt, :meth:`fetch_model` gives the ensemble of the finished ones."""
+        n_runs = whole_number("n_runs", self.n_runs)
+        if not isinstance(self.estimator, VAMPNet):
+            raise TypeError(f"estimator must be a VAMPNet, got {type(self.estimator).__name__}.")
+        if not 0 <= self.trim < 0.5:
+            raise ValueError(f"trim must be at least 0 and below 0.5, got {self.trim}.")
+        if self.success is not None and not callable(self.success):
+            raise TypeError("success must be a function that takes a model and returns True or False.")
+        plan, problem = replace(self.estimator.plan(), progress=False), self.estimator.problem(data, weights)
+        multiples = self._multiples(problem)
+        folder = None if self.folder is None else Path(self.folder).expanduser().absolute()
+        seed = plan.seed if self.seed is None else whole_number("seed", self.seed, 0)
+        if folder is not None:
+            seed = self._claim(folder, plan, problem, seed)
+        paths = [folder and folder / f"run-{index:04d}.safetensors" for index in range(n_runs)]
+        tasks = [
+            _Task(replace(plan, seed=run_seed(seed, index)), multiples, self._saved(path, plan, problem))
+            for index, path in enumerate(paths)
+        ]
+        earlier = [task.saved for task in tasks if task.saved and "noise" not in task.saved.settings["training"]]
+        if 0 < len(earlier) < n_runs:
+            warn(
+                f"{len(earlier)} runs in {folder} come from an earlier release, which trained differently, and the "
+                "ensemble mixes them with new ones. Choose another folder to train all runs alike."
+            )
+        members: dict[int, Member] = {}
+        failures: dict[int, str] = {}
+        try:
+            for index, outcome in run_tasks(_run, problem, tasks, self.n_jobs, self.progress, folder):
+                if isinstance(outcome, Failure):
+                    failures[index] = outcome.reason
+                    continue
+                members[index] = outcome
+                if (path := paths[index]) and tasks[index].saved is None:
+                    outcome.model.save(path)
+        finally:
+            if members:
+                self._model = EnsembleModel(members, failures, multiples, self.trim, self.success)
+        if not members or self._model is None:
+            raise ValueError(f"All {n_runs} runs failed; the first with {failures[0]}")
+        if failures:
+            warn(f"{len(failures)} of {n_runs} runs failed ({listing(sorted(failures))}): {failures[min(failures)]}")
+        for warning in self._model.consensus.warnings:
+            warn(warning)
+        return self
+
+    def _multiples(self, problem: Problem) -> list[int]:
+        if self.ck_multiples is None:
+            return Kinetics(Frames(problem.data), problem.data, problem.lagtime).default_multiples()
+        multiples = sorted({1, *(whole_number("Each multiple", multiple) for multiple in self.ck_multiples)})
+        problem.data.pairs(multiples[-1] * problem.lagtime)
+        return multiples
+
+    def _claim(self, folder: Path, plan: Plan, problem: Problem, seed: int) -> int:
+        """Make sure that ``folder`` belongs to this ensemble, and return the ensemble's seed."""
+        lobes = [[repr(module), [t.cpu().numpy() for t in module.state_dict().values()]] for module in plan.modules]
+
+        def fingerprint(settings: dict[str, Any]) -> str:
+            return str(content_hash([json.dumps(settings), plan.reversible, problem.lagtime, content_hash(lobes)]))
+
+        identity = {
+            "data": content_hash([content_hash(np.asarray(a)) for a in problem.data] + [problem.weights]),
+            "settings": fingerprint(plan.settings),
+            "seed": seed,
+        }
+        manifest = folder / "ensemble.json"
+        folder.mkdir(parents=True, exist_ok=True)
+        if not manifest.exists():
+            if any(folder.glob("run-*.safetensors")):
+                raise FileExistsError(f"{folder} holds runs but no ensemble.json. Choose another folder.")
+            with atomic_path(manifest) as temporary:
+                temporary.write_text(json.dumps(identity))
+            return seed
+        try:
+            earlier = json.loads(manifest.read_text())
+            if self.seed is None and self.estimator.seed is None:
+                identity["seed"] = earlier["seed"]
+            if earlier["settings"] in map(fingerprint, _earlier_settings(plan.settings)):
+                identity["settings"] = earlier["settings"]
+            changed = [key for key, value in identity.items() if earlier[key] != value]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{manifest} is damaged. Choose another folder.") from error
+        if changed:
+            raise ValueError(f"{folder} holds an ensemble with other {' and '.join(changed)}. Choose another folder.")
+        for leftover in folder.glob(".shared-*"):  # from a run that was killed
+            shutil.rmtree(leftover, ignore_errors=True)
+        return int(earlier["seed"])
+
+    def _saved(self, path: Path | None, plan: Plan, problem: Problem) -> VAMPNetModel | None:
+        if path is None or not path.exists():
+            return None
+        lobes = dict(zip(("lobe", "lobe_timelagged"), plan.modules, strict=False))
+        with suppress(ValueError):
+            model = load_model(path, device=plan.device, **lobes)
+            model.provenance = problem.data.provenance
+            return model
+        warn(f"{path} is damaged, so its run is repeated.")
+        return None

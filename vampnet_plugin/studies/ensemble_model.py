@@ -1,0 +1,159 @@
+"""The result of an ensemble: statistics over runs, with their states matched."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from deeptime.base import Model, Transformer
+from scipy.optimize import linear_sum_assignment
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.units import format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.kinetics.bootstrap import interval
+from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
+from vampnet_plugin.model import VAMPNetModel
+
+SPREAD = "run-to-run spread"
+MAX_CANDIDATES = 100  # runs that are considered for the consensus
+
+
+class Member(NamedTuple):
+    """One run: its model, its Koopman matrices at the multiples of the lag, and some frames' memberships."""
+
+    model: VAMPNetModel
+    matrices: Array
+    probe: Array
+
+
+class Spread(NamedTuple):
+    """The mean and the central 95 % of a quantity over runs. This is run-to-run spread, not sampling error."""
+
+    mean: Array
+    low: Array
+    high: Array
+    runs: Array
+
+    @classmethod
+    def of(cls, values: Any) -> "Spread":
+        """From one value per run."""
+        runs = np.array(values)
+        return cls(runs.mean(axis=0), *interval(runs), runs)
+
+    def __repr__(self) -> str:
+        return f"Mean {self.mean} with 95 % {SPREAD} from {self.low} to {self.high} over {len(self.runs)} runs"
+
+
+def match_states(reference: Array, memberships: Array) -> tuple[Array, Array]:
+    """The column of ``memberships`` for each of ``reference``, and their overlap from 0 (disjoint) to 1 (equal)."""
+    shared = reference.T @ memberships
+    sizes = np.square(reference).sum(axis=0)[:, None] + np.square(memberships).sum(axis=0)
+    overlaps = shared / np.maximum(sizes - shared, 1e-30)
+    rows, columns = linear_sum_assignment(overlaps, maximize=True)
+    return columns, overlaps[rows, columns]
+
+
+class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
+    """Statistics over the runs that remain after trimming. States are numbered as in the consensus.
+
+    All intervals here show how much training varies on the same data. For the error that comes from the data
+    being finite, which is usually far larger, use ``consensus.bootstrap(data)``.
+
+    Attributes
+    ----------
+    models : the model of each finished run, by run number
+    failures : why each other run failed, by run number
+    kept : the run numbers that remain after trimming
+    consensus : the kept run whose states agree best with the others'; an average would blur the states
+    matches : for each kept run, its state for each state of the consensus
+    reproducibility : for each state, its mean overlap with its matches, from 0 to 1
+    success_rate : the share of all runs that meet the ensemble's criterion, or None without one
+    """
+
+    def __init__(
+        self,
+        members: dict[int, Member],
+        failures: dict[int, str],
+        multiples: list[int],
+        trim: float,
+        success: Callable[[VAMPNetModel], bool] | None,
+    ) -> None:
+        self.models = {index: members[index].model for index in sorted(members)}
+        self.failures, self.multiples, self.trim = dict(sorted(failures.items())), multiples, trim
+        histories = {index: model.history for index, model in self.models.items()}
+        ranked = sorted(
+            histories, key=lambda i: np.nan_to_num(histories[i].completed_score, nan=histories[i].train_score)
+        )
+        n_trimmed = int(trim * len(ranked) + 1e-9)
+        self.kept = sorted(ranked[n_trimmed : len(ranked) - n_trimmed])
+
+        def agreement(index: int) -> float:
+            return sum(match_states(members[index].probe, members[other].probe)[1].sum() for other in candidates)
+
+        candidates = self.kept[:MAX_CANDIDATES]
+        centre = max(candidates, key=agreement)
+        matched = {index: match_states(members[centre].probe, members[index].probe) for index in self.kept}
+        self.consensus = self.models[centre]
+        self.matches = {index: order for index, (order, _) in matched.items()}
+        overlaps = [overlap for index, (_, overlap) in matched.items() if index != centre or len(matched) == 1]
+        self.reproducibility = np.mean(overlaps, axis=0)
+        self._matrices = np.array([members[i].matrices[:, order][:, :, order] for i, order in self.matches.items()])
+        self.success_rate = None if success is None else self.rate(success)
+
+    def rate(self, criterion: Callable[[VAMPNetModel], bool]) -> float:
+        """The share of all runs, trimmed and failed ones included, whose model meets ``criterion``."""
+        return sum(bool(criterion(model)) for model in self.models.values()) / (len(self.models) + len(self.failures))
+
+    def transform(self, data: Any) -> Any:
+        """The consensus model's memberships."""
+        return self.consensus.transform(data)
+
+    @property
+    def train_scores(self) -> Spread:
+        """The VAMP-2 scores on each run's training data."""
+        return Spread.of([self.models[index].history.train_score for index in self.kept])
+
+    @property
+    def validation_scores(self) -> Spread:
+        """The VAMP-2 scores on each run's held-out data, completed as in ``History.completed_scores``."""
+        return Spread.of([self.models[index].history.completed_score for index in self.kept])
+
+    def timescales(self, k: int | None = None) -> Spread:
+        """The ``k`` slowest timescales in frames."""
+        return Spread.of([self.models[index].timescales(k) for index in self.kept])
+
+    @property
+    def stationary_distribution(self) -> Spread:
+        """The populations of the matched states."""
+        return Spread.of([self.models[index].stationary_distribution[order] for index, order in self.matches.items()])
+
+    @property
+    def koopman_matrix(self) -> Spread:
+        """The Koopman matrices over the matched states."""
+        return Spread.of(self._matrices[:, 0])
+
+    def ck_test(self) -> CKTest:
+        """The mean Chapman-Kolmogorov test, with the runs as samples. A verdict needs ``consensus.ck_test``."""
+        predictions = np.array([np.linalg.matrix_power(self._matrices[:, 0], power) for power in (0, *self.multiples)])
+        estimates = np.concatenate([predictions[:1], self._matrices.swapaxes(0, 1)])
+        lagtimes = self.consensus.lagtime * np.array([0, *self.multiples])
+        result = CKTest(
+            lagtimes, predictions.mean(axis=1), predictions, estimates.mean(axis=1), estimates, spread=SPREAD
+        )
+        result.timestep_ps = self.consensus.timestep_ps
+        return result
+
+    def table(self) -> TextTable:
+        """Scores, timescales, populations and reproducibility."""
+        step, scores = self.consensus.timestep_ps, self.validation_scores
+        rows = [["validation VAMP-2", f"{scores.mean:.3f}", f"{scores.low:.3f} to {scores.high:.3f}", ""]]
+        for index, times in enumerate(zip(*self.timescales()[:3], strict=True), start=1):
+            mean, low, high = (format_time(time, step) for time in times)
+            rows.append([f"timescale {index}", mean, f"{low} to {high}", ""])
+        for index, state in enumerate(zip(*self.stationary_distribution[:3], self.reproducibility, strict=True)):
+            rows.append([f"state {index}", f"{state[0]:.1%}", f"{state[1]:.1%} to {state[2]:.1%}", f"{state[3]:.2f}"])
+        notes = ["The spread is between runs on the same data. For the sampling error, use consensus.bootstrap(data)."]
+        notes += [] if self.success_rate is None else [f"{self.success_rate:.0%} of the runs succeeded."]
+        notes += [f"Run {index} failed with {reason}" for index, reason in self.failures.items()]
+        title = f"Ensemble of {len(self.models) + len(self.failures)} runs, {len(self.kept)} kept"
+        return TextTable(title, ["", "mean", f"95 % {SPREAD}", "reproducibility"], rows, notes)

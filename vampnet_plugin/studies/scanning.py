@@ -1,0 +1,157 @@
+"""A scan over lag, number of states and depth, with suggested settings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.units import Lag, format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.estimator import VAMPNet, variant
+from vampnet_plugin.exceptions import as_list, warn, whole_number
+from vampnet_plugin.fitting import Plan, Problem, check_enough_pairs, fit_model, run_seed
+from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.studies.parallel import Failure, run_tasks
+
+CONVERGED = 0.1
+CLEAR_GAP = 3.0
+
+
+class Setting(NamedTuple):
+    """One point of a scan. A depth of None is the estimator's own."""
+
+    lagtime: int
+    n_states: int
+    depth: int | None
+
+
+@dataclass(frozen=True, repr=False)
+class Scan(ShownAsTable):
+    """The models of each :class:`Setting`, and why any runs failed."""
+
+    models: dict[Setting, list[VAMPNetModel]]
+    failures: dict[Setting, list[str]]
+    timestep_ps: float | None
+
+    def timescales(self, setting: Setting) -> Array:
+        """The median timescales over a setting's runs, in frames."""
+        return np.asarray(np.median([model.timescales() for model in self.models[setting]], axis=0))
+
+    def score(self, setting: Setting) -> float:
+        """The mean completed validation VAMP-2 score. Scores at different lags cannot be compared."""
+        return float(np.mean([model.history.completed_score for model in self.models[setting]]))
+
+    def success_rates(self, criterion: Callable[[VAMPNetModel], bool]) -> dict[Setting, float]:
+        """The share of each setting's runs whose model meets ``criterion``."""
+        return {
+            setting: sum(bool(criterion(model)) for model in models) / (len(models) + len(self.failures[setting]))
+            for setting, models in self.models.items()
+        }
+
+    def spectra(self) -> dict[int, Array]:
+        """For each lag, the timescales with the most states, at the depth that scores best."""
+        finished = [setting for setting, models in self.models.items() if models]
+        ranked = sorted(finished, key=lambda s: (s.lagtime, s.n_states, np.nan_to_num(self.score(s))))
+        return {setting.lagtime: self.timescales(setting) for setting in ranked}
+
+    @property
+    def suggested_lagtime(self) -> int | None:
+        """The shortest lag after which the slowest timescale stays within 10 %, or None if there is none."""
+        slowest = {lag: times[0] for lag, times in self.spectra().items() if times[0] > lag}
+        for lag in list(slowest)[:-1]:
+            if np.allclose([time for later, time in slowest.items() if later > lag], slowest[lag], rtol=CONVERGED):
+                return lag
+        return None
+
+    @property
+    def suggested_n_states(self) -> int | None:
+        """The most states whose timescales end at a threefold gap, or else the states before the widest gap."""
+        spectra = self.spectra()
+        lag = self.suggested_lagtime or min(spectra)
+        if spectra[lag][0] <= lag:
+            return None
+        times = np.clip(spectra[lag], lag / 2, 1e300)  # faster ones are noise, and so are their gaps
+        gaps = times[:-1] / times[1:]
+        if not len(gaps):
+            return 2
+        return 2 + int(np.flatnonzero(gaps >= CLEAR_GAP)[-1] if gaps.max() >= CLEAR_GAP else gaps.argmax())
+
+    def table(self) -> TextTable:
+        """One row per setting, and the suggestions."""
+        rows = [
+            [
+                format_time(setting.lagtime, self.timestep_ps),
+                str(setting.n_states),
+                str(models[0].settings["training"]["depth"]),
+                f"{self.score(setting):.3f}",
+                ", ".join(format_time(time, self.timestep_ps) for time in self.timescales(setting)[:4]),
+            ]
+            for setting, models in self.models.items()
+            if models
+        ]
+        lag, n_states = self.suggested_lagtime, self.suggested_n_states
+        notes = [
+            f"Suggested lag: {format_time(lag, self.timestep_ps)}."
+            if lag
+            else "No timescale has converged: scan more lags.",
+            f"Suggested number of states: {n_states}." if n_states else "No process outlasts the lag.",
+        ]
+        return TextTable("Scan", ["lag", "states", "depth", "validation VAMP-2", "timescales (median)"], rows, notes)
+
+
+def _run(problem: Problem, task: tuple[Plan, int]) -> VAMPNetModel:
+    return fit_model(task[0], replace(problem, lagtime=task[1]), preparation=problem.preparation(*task))
+
+
+def scan(
+    data: Any,
+    lagtimes: Sequence[Lag],
+    n_states: int | Sequence[int],
+    depths: Sequence[int] | None = None,
+    *,
+    n_runs: int = 3,
+    estimator: VAMPNet | None = None,
+    weights: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Scan:
+    """Train ``n_runs`` models for each combination of the settings; ``estimator`` supplies the others.
+
+    Include more states than you expect to need, since a gap shows only below the last slow timescale.
+    """
+    lags = as_list(lagtimes, "lagtimes")
+    sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
+    problem = VAMPNet(sizes[-1], lags[0]).problem(data, weights)
+    frames = sorted({problem.data.lag_in_frames(lag) for lag in lags})
+    if problem.data.paired and len(frames) > 1:
+        raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to scan others.")
+    check_enough_pairs(len(problem.data.pairs(frames[-1])), sizes[-1])
+    settings = [
+        Setting(*values) for values in product(frames, sizes, [None] if depths is None else as_list(depths, "depths"))
+    ]
+    runs = list(product(settings, range(whole_number("n_runs", n_runs))))
+    plans = {
+        setting: variant(
+            estimator, **{name: value for name, value in setting._asdict().items() if value is not None}
+        ).plan()
+        for setting in settings
+    }
+    tasks = [
+        (replace(plans[setting], seed=run_seed(seed, run), progress=False), setting.lagtime) for setting, run in runs
+    ]
+    result = Scan({s: [] for s in settings}, {s: [] for s in settings}, problem.data.timestep_ps)
+    for index, outcome in sorted(run_tasks(_run, problem, tasks, n_jobs, progress), key=lambda pair: pair[0]):
+        if isinstance(outcome, Failure):
+            result.failures[runs[index][0]].append(outcome.reason)
+        else:
+            result.models[runs[index][0]].append(outcome)
+    reasons = [reason for reasons in result.failures.values() for reason in reasons]
+    if len(reasons) == len(tasks):
+        raise ValueError(f"All runs of the scan failed; the first with {reasons[0]}")
+    if reasons:
+        warn(f"{len(reasons)} of {len(tasks)} runs failed; the first with {reasons[0]}")
+    return result
