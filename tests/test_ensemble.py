@@ -23,15 +23,15 @@ def result(frames):
 
 
 def failing_at(monkeypatch, call, error):
-    calls, fit_model = [], ensemble.fit_model
+    calls, make_fit = [], ensemble.Fit
 
     def fit(*arguments):
         calls.append(None)
         if len(calls) == call:
             raise error
-        return fit_model(*arguments)
+        return make_fit(*arguments)
 
-    monkeypatch.setattr(ensemble, "fit_model", fit)
+    monkeypatch.setattr(ensemble, "Fit", fit)
     return calls
 
 

@@ -171,7 +171,7 @@ class Fit:
         standardisation = (np.zeros(n_features), np.ones(n_features)) if self.plan.modules else None
         mean, scale = standardisation or self.problem.standardisation
         network = Network(run.lobes.eval(), mean, scale, np.arange(self.plan.n_states))
-        kinetics = self._kinetics(network)
+        kinetics = self._kinetics(network, run)
         moments = kinetics.moments(self.problem.lagtime).combine()
         order = np.argsort(-estimate(moments, self.plan.reversible).stationary_distribution, kind="stable")
         network = replace(network, order=order)
@@ -179,16 +179,18 @@ class Fit:
             for rows in spans(len(kinetics.rows), 2**16):
                 kinetics.rows[rows] = kinetics.rows[rows][:, order]
         else:
-            kinetics = self._kinetics(network)
+            kinetics = self._kinetics(network, run)
         moments = moments.reordered(order)
         koopman = estimate(moments, self.plan.reversible)
         return _Analysis(network, kinetics, moments, koopman, kinetics.events(koopman))
 
-    def _kinetics(self, network: Network) -> Kinetics:
+    def _kinetics(self, network: Network, run: Run) -> Kinetics:
         data = self.problem.data
         lazy = LazyMemberships(network, data)
         is_small = 4 * len(lazy) * self.plan.n_states <= KEPT_MEMBERSHIP_BYTES + sum(array.nbytes for array in data) / 4
-        rows: Rows = lazy.compute() if is_small else lazy
+        rows: Rows = lazy
+        if is_small and not np.isfinite(rows := run.first_memberships(len(lazy))).all():
+            lazy.compute()  # which names the frame
         return Kinetics(rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights)
 
     def _finish(self, analysis: _Analysis, held_out: HeldOut | None, is_interrupted: bool = False) -> VAMPNetModel:

@@ -2,9 +2,9 @@ import gzip
 import sys
 from functools import partial
 
+import h5py
 import mdtraj as md
 import numpy as np
-import pandas as pd
 import pytest
 
 import vampnet_plugin as vp
@@ -29,7 +29,8 @@ def write_by_mdanalysis(frames, path, name):
     frames.save(str(pdb := path.with_suffix(".pdb")))
     universe = mda.Universe(str(pdb))
     universe.atoms.types = [str(atom.element.number - 5) for atom in frames.topology.atoms]
-    for attribute in ("angles", "dihedrals", "impropers"):
+    universe.del_TopologyAttr("bonds")
+    for attribute in ("bonds", "angles", "dihedrals", "impropers"):
         universe.add_TopologyAttr(attribute, [])
     with mda.Writer(
         str(path), n_atoms=frames.n_atoms, format=name, **({"timeunit": "ps"} if name == "H5MD" else {})
@@ -51,11 +52,16 @@ def write(frames, path):
         )
     elif path.suffix == ".arc":
         path.write_text("10 ala\n" + "".join("{0} {5} {2} {3} {4} 1\n".format(*row) for row in rows))
+    elif path.suffix == ".lh5":  # mdtraj's writer of this format fails on today's pandas
+        with h5py.File(path, "w") as file:
+            file["XYZList"] = np.int16(1000 * frames.xyz)
+            for key, column in {"AtomID": 0, "AtomNames": 1, "ResidueID": 6, "ResidueNames": 7}.items():
+                file[key] = np.array([row[column] for row in rows], dtype="S4" if "Names" in key else int)
+            file["ChainID"] = np.full(10, b"A")
     elif path.suffix in BY_MDANALYSIS:
         write_by_mdanalysis(frames, path, BY_MDANALYSIS[path.suffix])
     else:
-        with pd.option_context("future.infer_string", False):  # for mdtraj's LH5 writer
-            frames.save(str(other := path.with_suffix(WRITTEN_AS.get(path.suffix, path.suffix))))
+        frames.save(str(other := path.with_suffix(WRITTEN_AS.get(path.suffix, path.suffix))))
         other.rename(path)
 
 

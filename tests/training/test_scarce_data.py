@@ -46,11 +46,11 @@ def test_memorised_timescales_are_not_reported_as_found(tmp_path, capsys):
 
 
 def test_a_real_process_among_memorisable_features_is_confirmed():
-    data = kt.lingering(0, slow=100, n_features=100)  # about fifty passages
+    data = kt.lingering(0, slow=200, n_features=60, n_trajectories=100)  # about fifty passages
     model = vp.VAMPNet(3, 5, seed=0).fit_fetch(data)
     low, high = model.bootstrap(data).interval()
     assert model.confirmed.tolist() == [True, False]
-    assert 40 < low[0] < 100 < high[0]
+    assert 80 < low[0] < 200 < high[0]
     assert low[1] < 30 < high[1]
 
 

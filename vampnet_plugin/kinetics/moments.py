@@ -86,12 +86,18 @@ def pair_chunks(
     for piece in spans(stop - first, CHUNK_PAIRS):
         starts = pairs.starts(np.arange(first + piece.start, first + piece.stop))
         window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
-        early = memberships[window]
-        late = early if timelagged is None else timelagged[window]
-        ends = np.stack([early.take(local, axis=0), late.take(local + pairs.offset, axis=0)], axis=1).astype(np.float64)
-        # Single-precision memberships sum to one only to seven digits.
-        ends /= (ends @ np.ones(ends.shape[2]))[..., None]
+        early = _normalised(memberships[window])
+        if timelagged is None:
+            ends = early.take(np.column_stack([local, local + pairs.offset]).ravel(), axis=0)
+        else:
+            ends = np.hstack([early[local], _normalised(timelagged[window])[local + pairs.offset]])
         yield starts, ends.reshape(len(starts), -1)
+
+
+def _normalised(memberships: Array) -> Array:
+    """In single precision they sum to one only to seven digits."""
+    values = memberships.astype(np.float64)
+    return np.asarray(np.divide(values, (values @ np.ones(values.shape[1]))[:, None], out=values))
 
 
 def block_moments(

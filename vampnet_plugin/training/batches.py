@@ -30,17 +30,23 @@ class Inputs:
     def __init__(self, frames: Frames, mean: Array, scale: Array, device: torch.device) -> None:
         self.frames, self.device = frames, device
         self.mean, self.scale = mean, scale
-        self.append(Products(0))
+        self.products, self.n_features = Products(0).to(device), frames.n_features
+        self._resident: Tensor | None = None
+        self._keep(lambda rows: self._standardise(self.frames[rows].copy()))
 
     def append(self, products: Products) -> None:
         """From now on, give ``products`` after the features; they are then computed once, not in each step."""
-        self.products = products.to(self.device)
-        self.n_features = self.frames.n_features + products.n_products
-        self._resident: Tensor | None = None
+        self.products, plain = products.to(self.device), self._resident
+        self.n_features += products.n_products
+        if plain is not None:
+            self._keep(lambda rows: self.products(plain[rows]))
+
+    def _keep(self, compute: Callable[[slice], Tensor]) -> None:
+        self._resident = None
         if 4 * len(self.frames) * self.n_features <= RESIDENT_BYTES:
             self._resident = torch.empty(len(self.frames), self.n_features, dtype=torch.float32, device=self.device)
             for rows in self.frames.chunks():
-                self._resident[rows] = self._standardise(self.frames[rows].copy())
+                self._resident[rows] = compute(rows)
 
     def _standardise(self, values: Array) -> Tensor:
         inputs: Tensor = self.products(standardise(values, self.mean, self.scale).to(self.device))

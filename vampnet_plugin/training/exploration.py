@@ -3,31 +3,26 @@
 import copy
 from dataclasses import replace
 
-import numpy as np
 from torch import nn
 
-from vampnet_plugin.training.batches import ImportanceSampler, PairSet
+from vampnet_plugin.training.batches import ImportanceSampler
 from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.lobes import Lobes
-from vampnet_plugin.training.scores import singular_functions
-from vampnet_plugin.training.scout import ScoutBasis
+from vampnet_plugin.training.scout import SOLVE_PAIRS, Scout
 from vampnet_plugin.training.screening import Screening
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
-from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import slowest_combinations, state_layer
 
 SPARE_OUTPUTS = 5
 MIN_GAIN = 0.01
-EXPLORE_PAIRS, SOLVE_PAIRS, STATE_PAIRS = 100_000, 60_000, 8192
-HEAD_RIDGE, SCOUT_RIDGE = 1e-2, 1e-3  # a head with huge weights would magnify each later step
+EXPLORE_PAIRS, STATE_PAIRS = 100_000, 8192
+HEAD_RIDGE = 1e-2  # a head with huge weights would magnify each later step
 EXPLORE_RATE = 2.0  # relative to the recipe's learning rate
-FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
-MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
 HARMLESS_LOSS = 0.01
 TRAIN_SHARE = 0.03  # just enough to judge a state that validation lacks; more would reward memorised frames
 
 
-def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) -> ImportanceSampler:
+def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None, scout: Scout) -> ImportanceSampler:
     """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
     trainer = replace(trainer, recipe=replace(trainer.recipe, train_share=min(trainer.recipe.train_share, TRAIN_SHARE)))
     body, n_processes = lobe[:-2], trainer.n_states - 1
@@ -46,7 +41,7 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
             "explore", Lobes(explorer), "VAMP2", None, schedule
         )
         if screening is not None and trainer.recipe.scout:
-            teacher = _scout(trainer, explorer, sample, screening)
+            teacher = scout.teacher(explorer, sample, n_processes, trainer.rng)
             if teacher is not None:
                 lessons = trainer.sampler(teacher).draw(IMITATION_FRAMES, trainer.rng)
                 trainer.imitate(explorer, lessons, lessons.inputs.apply(teacher, lessons.starts))
@@ -60,25 +55,6 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None) 
             body.eval(), head, sampler.draw(STATE_PAIRS, trainer.rng), trainer.n_states, trainer.recipe.sharpness
         )
     return sampler
-
-
-def _scout(trainer: Trainer, explorer: nn.Sequential, sample: PairSet, screening: Screening) -> nn.Module | None:
-    """Slow coordinates from the scout's basis, if they hold a real process that ``explorer`` lacks."""
-    found = singular_functions(output_covariance(Lobes(explorer), sample), trainer.n_states - 1).values
-    if found[-1] > FOUND:
-        return None
-    basis = ScoutBasis(explorer[0], sample, screening.gains[: sample.inputs.frames.n_features], trainer.rng).eval()
-    combinations, values = slowest_combinations(basis, sample, len(found), SCOUT_RIDGE)
-    chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
-    is_new = values > np.maximum(chance, found + MIN_LEAD)
-    if not is_new.any():
-        return None
-    teacher = nn.Sequential(basis, combinations)
-    x, y = sample.apply(teacher)
-    products = (x * y).numpy()
-    # A correlation that rests on a few outlying frames is no process.
-    is_broad = products.mean(axis=0) * np.sqrt(len(products)) > MIN_T_STATISTIC * products.std(axis=0)
-    return teacher if (is_new & is_broad).any() else None
 
 
 def _drop_idle_inputs(trainer: Trainer, explorer: nn.Module, sampler: ImportanceSampler, screening: Screening) -> None:

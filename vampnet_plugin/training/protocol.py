@@ -11,6 +11,7 @@ from vampnet_plugin.training.history import History
 from vampnet_plugin.training.measurement import Measurement, measure
 from vampnet_plugin.training.recipes import Recipe, settled
 from vampnet_plugin.training.run import Run
+from vampnet_plugin.training.scout import Scout
 from vampnet_plugin.training.splits import Blocks, Split, folds, split_shuffled
 from vampnet_plugin.training.trainer import Trainer
 
@@ -43,6 +44,7 @@ class Protocol:
     measurement: Measurement
     slow: Tensor
     blocks: Blocks
+    scout: Scout
 
     @classmethod
     def of(cls, task: Task, pool: PairSet, pairs: Pairs) -> "Protocol":
@@ -50,7 +52,16 @@ class Protocol:
         measurement = measure(pool, pairs, task.dim or task.n_states - 1, task.recipe.is_conditioned)
         recipes = settled(task.recipe, pool.inputs.frames.n_features, task.n_states, measurement.is_scarce)
         slow = measurement.linear_model(pool, task.n_states - 1)[1]
-        return cls(task, recipes, pool, pairs, measurement, slow, Blocks(pool, pairs, slow))
+        return cls(
+            task,
+            recipes,
+            pool,
+            pairs,
+            measurement,
+            slow,
+            Blocks(pool, pairs, slow),
+            Scout(pool, measurement.screening.gains, slow),
+        )
 
     def split(self, rng: np.random.Generator, part: PairSet | None = None) -> tuple[PairSet, PairSet | None]:
         """The pairs of the pool, or of a ``part`` of it, to train on, and any to validate with."""
@@ -72,4 +83,4 @@ class Protocol:
         """A run still to be trained. The one with a ``history`` is the reported one."""
         task, validation, recipe = self.task, held and held.affordable(VALIDATION_PAIRS), self.recipes[history is None]
         trainer = Trainer(recipe, task.n_states, task.dim, train, validation, rng, history or History(), task.progress)
-        return Run(trainer, self.measurement, task.modules, task.shared_lobes)
+        return Run(trainer, self.measurement, self.scout, task.modules, task.shared_lobes)

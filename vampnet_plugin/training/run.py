@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from vampnet_plugin.arrays import Array
 from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, PairSet
 from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
 from vampnet_plugin.training.measurement import Measurement
+from vampnet_plugin.training.scout import Scout
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
 from vampnet_plugin.training.warm_start import linear_state_layer
 
@@ -28,8 +30,10 @@ class Run:
     They take standardised features or, if they are the user's, raw ones.
     """
 
-    def __init__(self, trainer: Trainer, measurement: Measurement, modules: Sequence[nn.Module], shared: bool) -> None:
-        self._modules, self._shared = modules, shared
+    def __init__(
+        self, trainer: Trainer, measurement: Measurement, scout: Scout, modules: Sequence[nn.Module], shared: bool
+    ) -> None:
+        self._scout, self._modules, self._shared = scout, modules, shared
         self._clean, self._measurement, self._inputs = trainer, measurement, trainer.train.inputs
         self._noise = trainer.recipe.noise * measurement.uncertainty
         self.lobes: Lobes | None = None
@@ -48,12 +52,19 @@ class Run:
         else:
             self._train_own()
 
-    def memberships(self, pairs: PairSet) -> tuple[Tensor, Tensor]:
-        """The trained first lobe's outputs at both ends of ``pairs``, without noise."""
+    def _first_lobe(self) -> nn.Module:
         assert self.lobes is not None
         lobe = self.lobes.eval().first
         # Our own lobe starts by computing the products, which the inputs already hold.
-        return replace(pairs, inputs=self._inputs).apply(lobe[1:] if isinstance(lobe, nn.Sequential) else lobe)
+        return lobe[1:] if isinstance(lobe, nn.Sequential) else lobe
+
+    def memberships(self, pairs: PairSet) -> tuple[Tensor, Tensor]:
+        """The trained first lobe's outputs at both ends of ``pairs``, without noise."""
+        return replace(pairs, inputs=self._inputs).apply(self._first_lobe())
+
+    def first_memberships(self, n_frames: int) -> Array:
+        """The same for the first frames of the inputs."""
+        return self._inputs.apply(self._first_lobe(), np.arange(n_frames)).numpy()
 
     def _train_own(self) -> None:
         inputs = self._clean.train.inputs
@@ -107,7 +118,7 @@ class Run:
         """Give ``lobe`` the states that exploring finds or, without that, those of the slowest linear coordinates."""
         recipe, measurement = trainer.recipe, self._measurement
         if recipe.explore_steps:
-            return explore(trainer, lobe, measurement.screening if recipe.is_conditioned else None)
+            return explore(trainer, lobe, measurement.screening if recipe.is_conditioned else None, self._scout)
         first, sample, clean = lobe[0], trainer.train.affordable(CUT_PAIRS), self._clean.train
         if isinstance(first, ConditionedLinear):
             slow = first.slow

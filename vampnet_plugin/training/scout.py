@@ -1,15 +1,28 @@
 """A search for slow processes that gradient descent overlooks, typically rare states in no linear feature."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import torch
 from deeptime.clustering import kmeans_plusplus
 from torch import Tensor, nn
 
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.training.batches import PairSet
+from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.network import seeded
+from vampnet_plugin.training.scores import singular_functions
+from vampnet_plugin.training.validation import output_covariance
+from vampnet_plugin.training.warm_start import slowest_combinations
 
 ALL_COMPONENTS, MAIN_COMPONENTS = 16, 10  # up to 16 features are covered whole
 N_LANDMARKS = 64
-SAMPLE_FRAMES = 4000
+SAMPLE_FRAMES, SOLVE_PAIRS = 4000, 60_000
+RIDGE = 1e-3
+FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
+MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
 
 
 class ScoutBasis(nn.Module):
@@ -44,3 +57,45 @@ class ScoutBasis(nn.Module):
         by_component = components.T.contiguous()
         quadratic = by_component[self.rows].mul_(by_component[self.columns]).T
         return torch.cat([self.body(frames), quadratic, 5 * bumps], dim=1)
+
+
+@dataclass(frozen=True)
+class Scout:
+    """Searches for the networks of one ``pool``, given the ``gains`` of its inputs and its ``slow`` directions."""
+
+    pool: PairSet
+    gains: Tensor
+    slow: Tensor
+
+    def _solve(self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator) -> tuple[nn.Module, Array]:
+        """The slowest functions in the basis, and their singular values; zero where chance could explain them."""
+        basis = ScoutBasis(body, sample, self.gains[: sample.inputs.frames.n_features], rng).eval()
+        combinations, values = slowest_combinations(basis, sample, n, RIDGE)
+        chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
+        return nn.Sequential(basis, combinations), values * (values > chance)
+
+    @cached_property
+    def _hints(self) -> Array:
+        """The singular values without any network's units. They spare each network a search that would find nothing."""
+        with seeded(0, device := self.pool.inputs.device):
+            linear = nn.Linear(*self.slow.shape, bias=False)
+            linear.weight.data = self.slow.T
+            return self._solve(
+                linear.to(device), self.pool.affordable(SOLVE_PAIRS), MAX_STATES, np.random.default_rng(0)
+            )[1]
+
+    def teacher(
+        self, explorer: nn.Sequential, sample: PairSet, n_processes: int, rng: np.random.Generator
+    ) -> nn.Module | None:
+        """Slow coordinates from ``sample`` alone, if they hold a real process that ``explorer`` lacks."""
+        found = singular_functions(output_covariance(Lobes(explorer), sample), n_processes).values
+        if found[-1] > FOUND or not any(
+            hint > value + MIN_LEAD / 2 for hint, value in zip(self._hints, found, strict=False)
+        ):
+            return None
+        teacher, values = self._solve(explorer[0], sample, len(found), rng)
+        x, y = sample.apply(teacher)
+        products = (x * y).numpy()
+        # A correlation that rests on a few outlying frames is no process.
+        is_broad = products.mean(axis=0) * np.sqrt(len(products)) > MIN_T_STATISTIC * products.std(axis=0)
+        return teacher if ((values > found + MIN_LEAD) & is_broad).any() else None

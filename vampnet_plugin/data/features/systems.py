@@ -96,9 +96,7 @@ def build(
     except ValueError as error:
         raise ValueError(f"Cannot featurize {label}: {error}") from error
     if len(lost := np.flatnonzero(~shared & system.is_heavy & ~system.is_kind(*SOLVENTS))):
-        warn(
-            f"Not every system has {listing(map(system.label, lost.tolist()))}, so no feature is named after those atoms."
-        )
+        warn(f"Not every system has {listing(map(system.label, lost.tolist()))}, so no feature is named after them.")
     return featurizer
 
 
