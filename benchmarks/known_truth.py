@@ -161,3 +161,27 @@ def generate(name, seed, copies=1):
     states = simulate(matrix, n_frames, copies * n_trajectories, rng)
     features = emit(states, rng)
     return Case(list(features if emit is rescaled else features.astype(np.float32)), list(states), matrix)
+
+
+def random_chain(seed):
+    """A reversible chain of 2 to 8 states whose timescales lie between 10 and 10,000 frames, seen through blobs.
+
+    Every third has a state of 1 %, and in every other the blobs are close enough to overlap.
+    """
+    rng, n = np.random.default_rng(seed), 2 + seed % 7
+    while True:
+        shares = rng.uniform(1, 3, n)
+        shares[-1] = shares[:-1].sum() / 99 if seed % 3 == 0 else shares[-1]
+        shares, flux = shares / shares.sum(), np.zeros((n, n))
+        for state in range(1, n):
+            other = rng.integers(state)
+            flux[state, other] = min(shares[state], shares[other]) / 10 ** rng.uniform(1.2, 4)
+        case = Case([], [], chain((flux + flux.T) / shares[:, None]))
+        if 10 < case.timescales[-1] and case.timescales[0] < 10_000:
+            break
+    n_frames = int(np.clip(max(100 * case.timescales[0], 20 / flux[flux > 0].min()), 100_000, 1_000_000))
+    hidden = list(simulate(case.transition_matrix, n_frames // 10, 10, rng))
+    # Each two centres are this many standard deviations apart; at 7, one frame in 4,000 lies nearer the other.
+    centres = np.linalg.qr(rng.normal(size=(10, n)))[0].T * (7 if seed % 2 else 12) / np.sqrt(2)
+    frames = [np.float32(centres[states] + rng.normal(size=(len(states), 10))) for states in hidden]
+    return Case(frames, hidden, case.transition_matrix)

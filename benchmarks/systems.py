@@ -71,3 +71,11 @@ def timescales_of(memberships, lagtime):
     y = np.concatenate([values[lagtime:] for values in memberships]).astype(float)
     moduli = np.sort(np.abs(np.linalg.eigvals(np.linalg.pinv(x.T @ x, 1e-10) @ (x.T @ y))))[::-1]
     return lagtime / np.abs(np.log(np.clip(moduli[1:], 1e-300, 1 - 1e-15)))
+
+
+@cache
+def ala2_paper():
+    """The torsions of the authors' explicit-water data, as cosines and sines."""
+    with np.load(SHARED / "ala2_paper/dihedrals.npz") as archive:
+        angles = [archive[name] for name in archive.files]
+    return System(vp.load(angles, angles=[0, 1], timestep="1 ps"), 10, np.array([1438, 67.2, 36.0]))

@@ -139,3 +139,10 @@ def test_data_too_large_to_keep_gives_the_same_model(chain, chain_model, monkeyp
     monkeypatch.setattr("vampnet_plugin.fitting.KEPT_MEMBERSHIP_BYTES", -(10**12))
     model = vp.VAMPNet(3, 1, seed=0).fit_fetch(chain.trajectories)
     np.testing.assert_allclose(model.koopman_matrix, chain_model.koopman_matrix, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_spare_states_leave_a_rare_state_whole(ala2, seed):
+    (states,) = vp.VAMPNet(8, 5, seed=seed).fit_fetch(ala2).dtrajs(ala2)
+    counts = np.bincount(states[(ala2.phi > 0) & (ala2.phi < 2) & (np.abs(ala2.psi) < 1.5)])
+    assert counts.max() > 0.98 * counts.sum()

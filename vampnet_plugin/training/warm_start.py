@@ -1,10 +1,11 @@
 """From slow coordinates to states, and to the pairs that matter most for them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.linalg import polar, qr
+from scipy.linalg import eigh, polar, qr
 from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
@@ -17,7 +18,8 @@ ROTATIONS, CUT_STARTS = 10, 12
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
 UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
-SUB_BASIN_RIDGE = 0.03  # the few frames of one state correlate by chance along faint combinations of units
+SUB_BASIN_INPUTS = 128
+SUB_BASIN_RIDGE = 0.03  # the few frames of one state correlate by chance along faint combinations of inputs
 
 
 def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim: int | None) -> Array:
@@ -91,28 +93,17 @@ def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int
     return np.asarray(np.eye(n_states)[(directions @ rotation).argmax(axis=1)])
 
 
-def _with_sub_basins(states: Array, units: Array, later: Array, weights: Array, n_states: int) -> Array:
-    """One-hot ``states``, halved until there are ``n_states``, each time where that resolves most.
+def _sub_basins(states: Array, now: Array, later: Array, weights: Array, n_coordinates: int) -> Array:
+    """The slowest combinations of the inputs within the one-hot ``states``, given the inputs one frame ``later``.
 
-    A state is cut along the slowest combination of the ``units`` within it, judged by their values one frame
-    ``later``. The gain is its population times the squared singular value, so chance in a rare state wins nothing.
+    A state's correlations count by its population, or the chance ones among a rare state's few frames would win.
     """
-
-    def halved(is_member: Array) -> tuple[float, list[Array]]:
-        if is_member.sum() < 2 * units.shape[1]:
-            return 0.0, [is_member, np.zeros_like(is_member)]
-        ends = torch.from_numpy(units[is_member]), torch.from_numpy(later[is_member])
-        mean, covariance = joint_moments(*ends, weights[is_member])
-        values, left, _ = singular_functions(covariance, 1, SUB_BASIN_RIDGE)
-        is_above = (units - mean[: len(left)]) @ left[:, 0] > 0
-        return weights[is_member].sum() * values[0] ** 2, [is_member & is_above, is_member & ~is_above]
-
-    members = list(states.T > 0)
-    while len(members) < n_states:
-        offers = list(map(halved, members))
-        best = int(np.argmax([gain for gain, _ in offers]))
-        members[best : best + 1] = offers[best][1]
-    return np.array(members, dtype=float).T
+    populations = weights @ states + 1e-12
+    now, later = (values - states @ ((states.T * weights) @ values / populations[:, None]) for values in (now, later))
+    lagged = (now.T * weights * (states @ populations)) @ later
+    instant = (now.T * weights) @ now + SUB_BASIN_RIDGE * np.eye(now.shape[1])
+    coordinates = now @ eigh(lagged + lagged.T, instant)[1][:, ::-1][:, :n_coordinates]
+    return np.asarray(coordinates / np.sqrt(weights @ coordinates**2 + RIDGE))
 
 
 def _layer_for(logits: Array, units: Array, weights: Array) -> nn.Linear:
@@ -133,11 +124,12 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
     mean, covariance = joint_moments(x, y, weights)
     values, left, _ = singular_functions(covariance, n_states - 1, RIDGE)
     left = left[:, : max(1, int((values > RESOLVED).sum()))]
-    states = _indicators((x.numpy() - mean[: len(left)]) @ left, weights, left.shape[1] + 1)
-    units = ends[0].double().numpy()
-    if states.shape[1] < n_states:
-        later = pairs.inputs.apply(body, pairs.starts + 1).double().numpy()
-        states = _with_sub_basins(states, units, later, weights, n_states)
+    coordinates, units = (x.numpy() - mean[: len(left)]) @ left, ends[0].double().numpy()
+    states = _indicators(coordinates, weights, left.shape[1] + 1)
+    if n_spare := n_states - states.shape[1]:
+        stride = -(-pairs.inputs.n_features // SUB_BASIN_INPUTS)
+        now, later = (end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride]))
+        states = _indicators(np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)]), weights, n_states)
     return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
 
 
