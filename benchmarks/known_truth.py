@@ -177,7 +177,7 @@ def random_chain(seed):
             other = rng.integers(state)
             flux[state, other] = min(shares[state], shares[other]) / 10 ** rng.uniform(1.2, 4)
         case = Case([], [], chain((flux + flux.T) / shares[:, None]))
-        if 10 < case.timescales[-1] and case.timescales[0] < 10_000:
+        if case.timescales[-1] > 10 and case.timescales[0] < 10_000:
             break
     n_frames = int(np.clip(max(100 * case.timescales[0], 20 / flux[flux > 0].min()), 100_000, 1_000_000))
     hidden = list(simulate(case.transition_matrix, n_frames // 10, 10, rng))

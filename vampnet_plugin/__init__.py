@@ -13,9 +13,11 @@ _HOMES = {
     "VAMPNetEnsemble": "studies.ensemble",
     "VAMPNetModel": "model",
     "compare": "studies.comparison",
+    "compare_conditions": "studies.conditions",
     "load": "data.loading",
     "load_model": "model",
     "scan": "studies.scanning",
+    "tram": "studies.umbrellas",
     "write_report": "report",
 }
 
@@ -26,8 +28,10 @@ if TYPE_CHECKING:
     from vampnet_plugin.model import VAMPNetModel, load_model
     from vampnet_plugin.report import write_report
     from vampnet_plugin.studies.comparison import compare
+    from vampnet_plugin.studies.conditions import compare_conditions
     from vampnet_plugin.studies.ensemble import VAMPNetEnsemble
     from vampnet_plugin.studies.scanning import scan
+    from vampnet_plugin.studies.umbrellas import tram
 else:
 
     def __getattr__(name):
@@ -48,10 +52,12 @@ __all__ = [
     "VAMPNetWarning",
     "__version__",
     "compare",
+    "compare_conditions",
     "datasets",
     "load",
     "load_model",
     "plots",
     "scan",
+    "tram",
     "write_report",
 ]

@@ -13,18 +13,20 @@ from joblib import hash as content_hash
 from torch import nn
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.choosing import choose, with_choice
 from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, warn_of_short
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
 from vampnet_plugin.data.readers.objects import looks_like_pairs, warn_of_pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
-from vampnet_plugin.exceptions import listing, warn, whole_number
+from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
 from vampnet_plugin.fitting import Fit, Plan, Problem, check_enough_pairs
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.training.network import usable_device
 from vampnet_plugin.training.recipes import RECIPES, Recipe, adjusted
 
+AUTO = "auto"
 _RECIPE_OPTIONS = (
     "hidden_layers",
     "depth",
@@ -42,10 +44,11 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
 
     Parameters
     ----------
-    n_states : int
+    n_states : int or "auto"
         The number of outputs. They resolve ``n_states - 1`` timescales.
-    lagtime : int or str
-        In frames, or a time such as "10 ps" where the data knows its time step.
+    lagtime : int, str or "auto"
+        In frames, or a time such as "10 ps" where the data knows its time step. What is left on "auto" is chosen
+        from the data, alike for every seed, and ``model.choice`` says why.
     seed : int, optional
         Makes the fit repeatable. Without one, ``model.settings["seed"]`` holds the seed that was drawn.
     reversible : bool
@@ -79,8 +82,8 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
 
     def __init__(
         self,
-        n_states: int,
-        lagtime: Lag,
+        n_states: int | str = AUTO,
+        lagtime: Lag = AUTO,
         *,
         seed: int | None = None,
         reversible: bool = False,
@@ -124,9 +127,20 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         """
         return cls(n_states, lagtime, recipe="paper", depth=depth, **options)
 
+    def _given(self) -> tuple[int | None, Lag | None]:
+        """The number of states and the lag, with None for what is to be chosen."""
+        n_states, lag = (None if isinstance(v, str) and v == AUTO else v for v in (self.n_states, self.lagtime))
+        if self.n_states is None or self.lagtime is None:
+            raise TypeError(
+                "n_states must be a whole number and lagtime one or a time; to have them chosen, say 'auto'."
+            )
+        if n_states is None and (self.lobe is not None or self.dim is not None):
+            raise ValueError("lobe= and dim= depend on the number of states. Give n_states with them.")
+        return None if n_states is None else whole_number("n_states", n_states, 2, MAX_STATES), lag
+
     def plan(self) -> Plan:
-        """The checked settings."""
-        n_states = whole_number("n_states", self.n_states, 2, MAX_STATES)
+        """The checked settings; with two states, while their number is still to be chosen."""
+        n_states = self._given()[0] or 2
         dim = None if self.dim is None else whole_number("dim (at most n_states - 1)", self.dim, 1, n_states - 1)
         if not isinstance(self.recipe, Recipe) and self.recipe not in RECIPES:
             raise ValueError(f"recipe must be one of {listing(RECIPES)} or a Recipe, got {self.recipe!r}.")
@@ -176,14 +190,17 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
     def problem(
         self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
     ) -> Problem:
-        """The checked data."""
+        """The checked data; at a lag of one frame, while that is still to be chosen."""
         warn_of_pairs(data)
         trajectories = read(data)
-        lagtime = trajectories.lag_in_frames(self.lagtime)
-        check_enough_pairs(len(trajectories.pairs(lagtime)), whole_number("n_states", self.n_states, 2, MAX_STATES))
+        n_states, lag = self._given()
+        if lag is None and trajectories.paired:
+            raise ValueError("Loose time-lagged pairs hold only one lag, so it cannot be chosen. Give lagtime.")
+        lagtime = 1 if lag is None else trajectories.lag_in_frames(lag)
+        check_enough_pairs(len(trajectories.pairs(lagtime)), n_states or 2)
         standardisation = survey(trajectories)
         warn_of_short(trajectories, lagtime)
-        problem = Problem(trajectories, lagtime, standardisation, frame_weights(weights, trajectories))
+        problem = Problem(trajectories, lagtime, standardisation, frame_weights(weights, trajectories, with_bias=True))
         if validation_data is None:
             return problem
         validation = trajectories.matching(
@@ -193,7 +210,11 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
             check_all_finite(validation)
         except ValueError as error:
             raise ValueError(f"In the validation data: {error}") from error
-        return replace(problem, validation=validation, validation_weights=frame_weights(validation_weights, validation))
+        return replace(
+            problem,
+            validation=validation,
+            validation_weights=frame_weights(validation_weights, validation, with_bias=True),
+        )
 
     def fit(
         self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
@@ -213,16 +234,45 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         self._parts = {"fit": (problem.data, problem.weights)}
         return self
 
+    def settle(self, plan: Plan, problem: Problem) -> tuple[Plan, Problem, VAMPNetModel | None]:
+        """With all that is "auto" chosen. If anything was, also the model of the search, which has the ``choice``."""
+        n_states, lag = self._given()
+        if n_states is not None and lag is not None:
+            return plan, problem, None
+
+        def trial_plan(size: int) -> Plan:
+            return VAMPNet(size, 1, seed=0, device=self.device, progress=False).plan()
+
+        model = choose(trial_plan, problem, n_states, None if lag is None else problem.lagtime, self.progress)
+        if model.n_states > 1:
+            plan = variant(self, n_states=model.n_states, seed=plan.seed).plan()
+        warn_of_short(problem.data, model.lagtime)
+        return plan, replace(problem, lagtime=model.lagtime), model
+
     def _train(self, plan: Plan, problem: Problem) -> None:
-        fit = Fit(plan, problem)
-        try:
-            fit.train()
-            self._model, self._is_stale = fit.model(), False
-        except KeyboardInterrupt:
-            self._model = fit.model() or self._model
-            raise
+        plan, problem, trial = self.settle(plan, problem)
+        is_same = (
+            trial and not plan.reversible and trial.settings.items() >= (plan.settings | {"seed": plan.seed}).items()
+        )
+        if trial and (trial.n_states == 1 or is_same):
+            self._model, self._is_stale = trial, False
+        else:
+            fit = Fit(plan, problem)
+            try:
+                fit.train()
+                self._model, self._is_stale = with_choice(fit.model(), trial and trial.choice), False
+            except KeyboardInterrupt:
+                self._model = fit.model() or self._model
+                raise
         for warning in self._model.warnings if self._model else ():
             warn(warning)
+
+    def train(self, problem: Problem) -> VAMPNetModel:
+        """The model of data that is already checked. It keeps its warnings instead of raising them."""
+        with collected_warnings([]):
+            self._train(self.plan(), problem)
+        assert self._model is not None
+        return self._model
 
     def partial_fit(self, data: Any, weights: Any = None) -> "VAMPNet":
         """Add data. The next :meth:`fetch_model` trains on all data so far, so nothing is forgotten.
@@ -270,7 +320,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return self.__dict__ | ({} if self._is_stale else {"_parts": {}})
 
     def __repr__(self) -> str:
-        defaults = VAMPNet(0, 0).get_params()
+        defaults = VAMPNet().get_params()
         changed = (f"{name}={value!r}" for name, value in self.get_params().items() if value is not defaults[name])
         return f"VAMPNet({', '.join(changed)})"
 

@@ -3,7 +3,8 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
@@ -48,3 +49,18 @@ def as_list(values: object, name: str) -> list[Any]:
     if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):
         raise TypeError(f"{name} must be a list with at least one entry, got {values!r}.")
     return items
+
+
+@contextmanager
+def collected_warnings(messages: list[str]) -> Iterator[None]:
+    """Add the package's warnings inside the block to ``messages``, once each, instead of showing them."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", VAMPNetWarning)
+            yield
+    finally:
+        for warning in caught:
+            if not issubclass(warning.category, VAMPNetWarning):
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif str(warning.message) not in messages:
+                messages.append(str(warning.message))

@@ -12,6 +12,7 @@ from vampnet_plugin.data.checks import Standardisation
 from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.biased import BiasedKinetics, kinetics_class
 from vampnet_plugin.kinetics.bootstrap import block_weights
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.held_out import HeldOut, judge_by_folds, judge_by_part
@@ -142,6 +143,8 @@ class Fit:
     ) -> HeldOut | None:
         """By the held-out part if that settles every process, or else by all folds in turn."""
         plan, problem, koopman, order = self.plan, self.problem, analysis.koopman, analysis.network.order
+        if problem.data.provenance.bias:  # which leaves no timescales to judge
+            return None
         verdict, has_doubt = None, True
         if held is not None:
             part = judging.moments_of(run, order, held, problem.lagtime)
@@ -173,7 +176,9 @@ class Fit:
         network = Network(run.lobes.eval(), mean, scale, np.arange(self.plan.n_states))
         kinetics = self._kinetics(network, run)
         moments = kinetics.moments(self.problem.lagtime).combine()
-        order = np.argsort(-estimate(moments, self.plan.reversible).stationary_distribution, kind="stable")
+        is_biased = isinstance(kinetics, BiasedKinetics)
+        koopman = kinetics.koopman() if is_biased else estimate(moments, self.plan.reversible)
+        order = np.argsort(-koopman.stationary_distribution, kind="stable")
         network = replace(network, order=order)
         if isinstance(kinetics.rows, np.ndarray):
             for rows in spans(len(kinetics.rows), 2**16):
@@ -181,7 +186,7 @@ class Fit:
         else:
             kinetics = self._kinetics(network, run)
         moments = moments.reordered(order)
-        koopman = estimate(moments, self.plan.reversible)
+        koopman = kinetics.koopman() if is_biased else estimate(moments, self.plan.reversible)
         return _Analysis(network, kinetics, moments, koopman, kinetics.events(koopman))
 
     def _kinetics(self, network: Network, run: Run) -> Kinetics:
@@ -191,7 +196,9 @@ class Fit:
         rows: Rows = lazy
         if is_small and not np.isfinite(rows := run.first_memberships(len(lazy))).all():
             lazy.compute()  # which names the frame
-        return Kinetics(rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights)
+        return kinetics_class(bool(data.provenance.bias))(
+            rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights
+        )
 
     def _finish(self, analysis: _Analysis, held_out: HeldOut | None, is_interrupted: bool = False) -> VAMPNetModel:
         plan, problem, (network, kinetics, sampled, koopman, events) = self.plan, self.problem, analysis
@@ -202,8 +209,20 @@ class Fit:
         settings = plan.settings | {"seed": plan.seed, "weighted": problem.weights is not None}
         moments, sampled = (replace(each, third=None) for each in (koopman.plain.moments, sampled))
         provenance = problem.data.provenance
+        populations = koopman.stationary_distribution if provenance.bias else None
         return VAMPNetModel(
-            network, moments, plan.reversible, provenance, self.history, events, warnings, settings, held_out, sampled
+            network,
+            moments,
+            plan.reversible,
+            provenance,
+            self.history,
+            events,
+            warnings,
+            settings,
+            held_out,
+            sampled,
+            None,
+            populations,
         )
 
     def _training_findings(self, is_interrupted: bool) -> list[str]:
@@ -217,7 +236,8 @@ class Fit:
                 f"Training had not converged after {history.steps[-1]:,} steps. "
                 "Raise max_steps, or lower learning_rate."
             )
-        if np.isnan(history.validation_score) and self.plan.recipe.validation_fraction:
+        is_judged = self.plan.recipe.validation_fraction and not self.problem.data.provenance.bias
+        if np.isnan(history.validation_score) and is_judged:
             findings.append(
                 "There is too little data to hold any out, so overfitting would go unnoticed. Use more data."
             )

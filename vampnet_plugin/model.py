@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import mdtraj as md
 import numpy as np
 import torch
 from deeptime.base import Model, Transformer
@@ -14,28 +15,39 @@ from torch import nn
 
 from vampnet_plugin import storage
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import frame_weights
 from vampnet_plugin.data.features import Features
 from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.loading import conform, load
 from vampnet_plugin.data.readers.objects import as_trajectories, is_array_like, is_md_trajectory, is_molecular_or_file
-from vampnet_plugin.data.structures import write_structures
+from vampnet_plugin.data.structures import StructureReader, write_restarts, write_states
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag, format_time, same_time
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import warn
 from vampnet_plugin.kinetics import interpretation
 from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.biased import NO_KINETICS, Equilibrium, kinetics_class
+from vampnet_plugin.kinetics.binding import Binding, molar
 from vampnet_plugin.kinetics.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest
+from vampnet_plugin.kinetics.choice import Choice
 from vampnet_plugin.kinetics.events import Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.koopman import KoopmanModel, physical, vamp_score
 from vampnet_plugin.kinetics.moments import Moments, block_moments
 from vampnet_plugin.kinetics.msm import KoopmanMSM
+from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
+from vampnet_plugin.kinetics.restarts import restart_frames
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.network import Network, on_cpu_by_default, usable_device
+
+if TYPE_CHECKING:
+    from vampnet_plugin.interop.export import Exported
+
+States = int | Iterable[int]
 
 
 class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -51,6 +63,8 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     warnings : what the fit found doubtful
     events : how often the training data shows each process
     held_out : what unseen data said of each process
+    choice : why the lag and the number of states were chosen, or None if both were given
+    reweighted : the unbiased populations if the training data was biased, or else None
     settings : the estimator's settings, with the seed that was used
     provenance : the time step, feature names and featurizer of the training data
     """
@@ -67,7 +81,10 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         settings: dict[str, Any],
         held_out: HeldOut | None = None,
         sampled_moments: Moments | None = None,
+        choice: Choice | None = None,
+        reweighted: Array | None = None,
     ) -> None:
+        self.choice, self.reweighted = choice, reweighted
         self.network, self.moments, self.reversible, self.provenance = network, moments, reversible, provenance
         self.history, self.events, self.warnings, self.settings = history, events, warnings, settings
         self.held_out = held_out or HeldOut.unknown(moments.n_states - 1)
@@ -82,6 +99,8 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     @cached_property
     def _koopman(self) -> KoopmanModel:
+        if self.reweighted is not None:
+            return Equilibrium(self.moments, self.reweighted)
         return physical(KoopmanModel(self.moments, self.reversible), self.sampled_moments)
 
     @property
@@ -103,6 +122,11 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def lower_bounds(self) -> Array:
         """For each timescale, whether it is only a lower bound, since the data never shows it both ways."""
         return lower_bounds(self._koopman, self.events)
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether the model is of a biased run, and so has populations but no kinetics."""
+        return self.reweighted is not None
 
     @property
     def n_states(self) -> int:
@@ -139,8 +163,20 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         """The eigenvalues of ``K`` by falling modulus, starting with 1."""
         return self._koopman.eigenvalues
 
+    @property
+    def eigenvectors(self) -> Array:
+        """The right eigenvectors of ``K`` as columns, starting with the constant."""
+        return self._koopman.eigenvectors.copy()
+
+    @property
+    def free_energies(self) -> Array:
+        """Of each state in kT, above that of the most populated one."""
+        return self._koopman.free_energies
+
     def timescales(self, k: int | None = None) -> Array:
-        """The ``k`` slowest relaxation times ``-lagtime / ln|eigenvalue|`` in frames."""
+        """The ``k`` slowest relaxation times ``-lagtime / ln|eigenvalue|`` in frames; NaN for a biased run."""
+        if self.is_biased:
+            warn(f"{NO_KINETICS}, and are given as NaN.")
         return self._koopman.timescales(k)
 
     def _read(self, data: Any) -> Trajectories:
@@ -184,8 +220,12 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     def eigenfunctions(self, data: Any, k: int | None = None) -> Any:
         """The eigenfunctions of the ``k`` slowest processes, without the constant; complex for a driven cycle."""
-        vectors = self._koopman.eigenvectors[:, 1 : 1 + len(self.timescales(k))]
+        vectors = self._koopman.eigenvectors[:, 1 : 1 + len(self._koopman.timescales(k))]
         return self._per_frame(data, lambda trajectories: self._memberships(trajectories) @ vectors)
+
+    def slow_coordinates(self, data: Any) -> Any:
+        """For each process, the log-odds of its rarer side. Unlike eigenfunctions they also vary within a state."""
+        return self._per_frame(data, lambda d: interpretation.log_odds(self._memberships(d), self.events.rare_states))
 
     def activations(self, data: Any, layer: int | str = -1) -> Any:
         """The outputs of a hidden layer: by position, or by submodule name for a lobe of your own."""
@@ -215,11 +255,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
                 f"The data has a time step of {theirs:g} ps and the model one of {ours:g} ps, so its lag would mean "
                 "another time. Load the data with a stride that matches."
             )
-        if weights is None and self.settings.get("weighted"):
+        is_biased = bool(trajectories.provenance.bias)
+        if is_biased:
+            weights = frame_weights(weights, trajectories, with_bias=True)
+        elif self.is_biased and weights is None:
+            warn("The model is of a biased run, and this data has no bias. Unless it is unbiased, load it with bias=.")
+        elif weights is None and self.settings.get("weighted"):
             warn("The model was fitted with weights, and this analysis has none. Pass weights= here too.")
         reversible = self.reversible if reversible is None else reversible
         memberships = self._memberships(trajectories)
-        return Kinetics(memberships, trajectories, self.lagtime, reversible, weights, self.transform, self.held_out)
+        later = self.choice.later_lags if self.choice else ()
+        return kinetics_class(is_biased)(
+            memberships, trajectories, self.lagtime, reversible, weights, self.transform, self.held_out, later
+        )
 
     def koopman(
         self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
@@ -286,6 +334,72 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         """A deeptime Markov state model over the connected states, for first-passage times and pathways."""
         return self.kinetics(data, None, weights).to_msm(lagtime, reversible)
 
+    def rates(
+        self,
+        data: Any,
+        source: States,
+        target: States,
+        *,
+        n_samples: int = 200,
+        seed: int | None = 0,
+        lagtime: Lag | None = None,
+        weights: Any = None,
+    ) -> Rates:
+        """The passage time, rate, free-energy difference and pathways from some states to others, with intervals."""
+        rates = RateAnalysis.of(self.kinetics(data, None, weights), n_samples, seed, lagtime).between(source, target)
+        if rates.doubt:
+            warn(rates.doubt)
+        return rates
+
+    def binding(
+        self,
+        data: Any,
+        bound: States,
+        unbound: States,
+        temperature: float = 300.0,
+        concentration: float | str | None = None,
+        *,
+        n_samples: int = 200,
+        seed: int | None = 0,
+        lagtime: Lag | None = None,
+        weights: Any = None,
+    ) -> Binding:
+        """k_on, k_off and the standard free energy. ``concentration`` is in mol/L, and by default the box's."""
+        kinetics = self.kinetics(data, None, weights)
+        ligand, analysis = (
+            molar(concentration, kinetics.data.provenance),
+            RateAnalysis.of(kinetics, n_samples, seed, lagtime),
+        )
+        binding = Binding(analysis.between(unbound, bound), analysis.between(bound, unbound), temperature, *ligand)
+        for doubt in filter(None, (binding.on.doubt, binding.off.doubt)):
+            warn(doubt)
+        return binding
+
+    def restart_frames(
+        self,
+        data: Any,
+        n_frames: int = 10,
+        folder: PathLike | None = None,
+        *,
+        run_length: Lag | None = None,
+        suffix: str = ".pdb",
+        seed: int | None = 0,
+        overwrite: bool = False,
+        weights: Any = None,
+    ) -> Array:
+        """The ``(trajectory, frame)`` rows from which new runs would narrow the slowest timescale most.
+
+        The runs are taken to be as long as those in ``data``, or ``run_length``. With a ``folder``, the frames are
+        written there with their solvent and box, as ``restart-<i><suffix>``.
+        """
+        kinetics = self.kinetics(data, None, weights)
+        rows = restart_frames(
+            kinetics, n_frames, None if run_length is None else kinetics.data.lag_in_frames(run_length), seed
+        )
+        if folder is not None:
+            write_restarts(kinetics.data, rows, folder, suffix, overwrite)
+        return rows
+
     def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
         """Frame weights that sum to one and undo where the trajectories were started."""
         return self._per_frame(
@@ -306,14 +420,16 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         kinetics = Kinetics(self._memberships(trajectories), trajectories, self.lagtime)
         return interpretation.representative_frames(kinetics, n_frames, seed)
 
+    def structures(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[md.Trajectory]:
+        """For each state, its :meth:`representative_frames`: whole, superposed and without solvent."""
+        trajectories = self._read(data)
+        return StructureReader(trajectories).solutes(self.representative_frames(trajectories, n_frames, seed))
+
     def write_structures(
         self, data: Any, folder: PathLike, n_frames: int = 10, seed: int | None = 0, overwrite: bool = False
     ) -> list[Path]:
-        """Write :meth:`representative_frames` to ``folder/state-<i>.pdb``."""
-        trajectories = self._read(data)
-        return write_structures(
-            trajectories, self.representative_frames(trajectories, n_frames, seed), folder, overwrite
-        )
+        """Write :meth:`structures` to ``folder/state-<i>.pdb``."""
+        return write_states(self.structures(data, n_frames, seed), folder, overwrite)
 
     def state_splits(self, finer: "VAMPNetModel", data: Any, weights: Any = None) -> Array:
         """``[i, j]`` is the share of all frames that is in this model's state ``i`` and ``finer``'s state ``j``."""
@@ -324,18 +440,45 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         """Write the model atomically as safetensors, without pickle."""
         storage.write_model(path, self.get_params())
 
+    def export(
+        self,
+        path: PathLike,
+        outputs: str = "memberships",
+        *,
+        inputs: str = "features",
+        index: int | None = None,
+        top: Any = None,
+        overwrite: bool = False,
+    ) -> "Exported":
+        """Write a TorchScript file that needs only torch, and beside it a PLUMED input where the features allow.
+
+        Parameters
+        ----------
+        outputs : {"memberships", "eigenfunctions", "slow_coordinates"}
+            The last keep changing within a state, so only they give a bias something to push on there.
+        inputs : {"features", "positions"}
+            ``(frames, features)``, as PLUMED passes them; or ``(atoms, 3)`` in nm, as OpenMM does.
+        index : int, optional
+            Only this output. From positions it is then a scalar, as ``TorchForce`` needs.
+        top : optional
+            The topology of the simulation, if the model was trained on another, such as one without solvent.
+        """
+        from vampnet_plugin.interop.export import export  # which builds on this module
+
+        return export(self, path, outputs, inputs, index, top, overwrite)
+
     def table(self) -> TextTable:
         """Populations, timescales and warnings."""
         lag = format_time(self.lagtime, self.timestep_ps)
         rows = []
-        for index, (time, unseen) in enumerate(
-            zip(self.timescales(), self.held_out.describe(self.timestep_ps), strict=True)
-        ):
+        verdicts = [] if self.is_biased else self.held_out.describe(self.timestep_ps)
+        for index, (time, unseen) in enumerate(zip(self._koopman.timescales(), verdicts, strict=False)):
             estimate = format_time(time, self.timestep_ps) + (", a lower bound" if self.lower_bounds[index] else "")
             rows.append([f"timescale {index + 1}", estimate, f"{self.events.counts[index]:,} events", unseen])
         rows += [[f"state {index}", f"{share:.1%}", "", ""] for index, share in enumerate(self.stationary_distribution)]
         title = f"VAMPnet: {self.n_states} states, {self.n_features} feature(s), lag {lag}"
         notes = [f"Warning: {text}" for text in self.warnings]
+        notes += [f"The populations are unbiased. {NO_KINETICS}."] * self.is_biased
         return TextTable(title, ["", "estimate", "rests on", "on unseen data"], rows, notes)
 
 

@@ -15,6 +15,7 @@ from torch import nn
 from vampnet_plugin.data.features import Features, Featurizer
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.trajectories import Provenance
+from vampnet_plugin.kinetics.choice import Choice
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.moments import Moments
@@ -53,6 +54,8 @@ def write_model(path: PathLike, fields: dict[str, Any]) -> None:
             "featurizer": featurizer,
             "provenance": {name: value for name, value in vars(provenance).items() if name != "featurizer"},
             "history": asdict(fields["history"]),
+            "choice": fields["choice"] and asdict(fields["choice"]),
+            "reweighted": None if fields["reweighted"] is None else fields["reweighted"].tolist(),
             "events": fields["events"]._asdict(),
             **{name: fields[name] for name in ("reversible", "warnings", "settings")},
         }
@@ -126,6 +129,9 @@ def read_model(
         "network": Network(lobes.eval(), *(tensors[name].numpy() for name in ("mean", "scale", "order"))),
         "provenance": Provenance(featurizer=featurizer, **provenance),
         "history": History(**saved["history"]),
+        "choice": (choice := saved.get("choice"))
+        and Choice(**choice | {"runners_up": [*map(tuple, choice["runners_up"])]}),
+        "reweighted": None if saved.get("reweighted") is None else np.array(saved["reweighted"]),
         "events": Events(**saved["events"]),
         **{name: saved[name] for name in ("reversible", "warnings", "settings")},
     }

@@ -1,14 +1,17 @@
 """What each command does: a thin call of the library."""
 
 import argparse
+import json
 from typing import Any
 
 import vampnet_plugin as vp
-from vampnet_plugin.cli.inputs import load_input
+from vampnet_plugin.cli.inputs import load_conditions, load_input, load_saved
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_span, format_time
+from vampnet_plugin.exceptions import collected_warnings
 from vampnet_plugin.report import folder
-from vampnet_plugin.report.results import Results, collected_warnings
+from vampnet_plugin.report.conditions import write_conditions
+from vampnet_plugin.report.results import Results
 
 
 def _print_input(data: Trajectories) -> None:
@@ -24,6 +27,8 @@ def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories
         folder.write_fit(results, stage, args.command_line, coordinates)
     _print_numbers(results)
     _print_input(data)
+    if model.choice:
+        print(f"{model.choice.headline}.", *model.choice.reasons, sep="\n")
     if results.ck_test:
         print(results.ck_test.verdict)
     print(f"Report: {args.out / 'report.html'}")
@@ -31,6 +36,9 @@ def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories
 
 def _print_numbers(results: Results) -> None:
     model, bootstrap, step = results.model, results.bootstrap, results.timestep_ps
+    if model.is_biased:
+        print(bootstrap or model)
+        return
     unseen = model.held_out.describe(step)
     spans = (
         [f"95 % interval: {format_span(*bounds, step)}" for bounds in zip(*bootstrap.interval(), strict=True)]
@@ -81,7 +89,45 @@ def _compare(args: argparse.Namespace) -> None:
     _print_input(data)
 
 
+def _restart(args: argparse.Namespace) -> None:
+    model = load_saved(args)
+    with collected_warnings(args.warnings), folder.staged(args.out, args.files_written, args.overwrite) as stage:
+        data = load_input(args, like=model, features=None)
+        rows = model.restart_frames(
+            data, args.frames, stage, run_length=args.run_length, suffix=args.format, seed=args.seed
+        )
+        frames = []
+        for index, (trajectory, frame) in enumerate(rows):
+            source, state = (data.sources or [])[trajectory], int(model.dtrajs(data[trajectory][frame : frame + 1])[0])
+            part, number = source.locate(frame)
+            path = source.files[part][0] if source.files else source.path
+            frames.append({"name": f"restart-{index}.{args.format}", "state": state, "file": path, "frame": number})
+        (stage / "restarts.json").write_text(json.dumps(frames, indent=2))
+    for each in frames:
+        print("{out}/{name}: state {state}, frame {frame} of {file}".format(out=args.out, **each))
+    _print_input(data)
+
+
+def _conditions(args: argparse.Namespace) -> None:
+    with collected_warnings(args.warnings):
+        data = load_conditions(args)
+        result = vp.compare_conditions(data, args.states, args.lag, seed=args.seed)
+    with folder.staged(args.out, args.files_written, args.overwrite) as stage:
+        write_conditions(result, stage, args.command_line)
+    print(result)
+    _print_input(next(iter(data.values())))
+    print(f"Report: {args.out / 'report.html'}")
+
+
+def _export(args: argparse.Namespace) -> None:
+    options = {name: getattr(args, name) for name in ("outputs", "inputs", "index", "top", "overwrite")}
+    with collected_warnings(args.warnings):
+        print(load_saved(args).export(args.out, **options))
+
+
 _COMMANDS = {
+    "conditions": (_conditions, folder.CONDITION_FILES),
+    "restart": (_restart, folder.RESTART_FILES),
     "demo": (_demo, folder.FIT_FILES),
     "fit": (_fit, folder.FIT_FILES),
     "compare": (_compare, folder.COMPARISON_FILES),
@@ -90,6 +136,8 @@ _COMMANDS = {
 
 def run(args: argparse.Namespace) -> None:
     """Run a command, once it is clear that its results can be written."""
+    if args.command == "export":
+        return _export(args)
     command, args.files_written = _COMMANDS[args.command]
     folder.earlier_results(args.out, args.files_written, args.overwrite)
     command(args)

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from vampnet_plugin.data.features.functions import FeatureFunction
+from vampnet_plugin.data.inputs import find_runs, is_molecular
 from vampnet_plugin.data.loading import load
 from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.model import VAMPNetModel, load_model
 
 _LOAD_OPTIONS = (
     "join",
@@ -24,6 +26,10 @@ _LOAD_OPTIONS = (
     "layout",
     "restarts",
     "cache",
+    "bias",
+    "temperature",
+    "energy_unit",
+    "transient",
 )
 
 
@@ -56,9 +62,36 @@ def load_input(args: argparse.Namespace, **changes: Any) -> Trajectories:
     """The files of the command, read with its options."""
     options = {name: getattr(args, name) for name in _LOAD_OPTIONS}
     options |= {
-        "source": args.files,
+        "source": getattr(args, "files", None),
         "features": features_of(args.features),
         "n_jobs": -1 if args.n_jobs is None else args.n_jobs,
     }
     options["top"] = args.top[0] if len(args.top or ()) == 1 else args.top
-    return load(**options | changes)
+    options |= changes
+    if "auto" in (getattr(args, "states", None), getattr(args, "lag", None)) and options["features"] is None:
+        runs = find_runs(options["source"], None, options["join"])
+        options["features"] = "auto" if runs and is_molecular(runs[0]) else None
+    return load(**options)
+
+
+def load_conditions(args: argparse.Namespace) -> dict[str, Trajectories]:
+    """The data of each condition. One load for all gives them the features that they have in common."""
+    names, tops = [name for name, *_ in args.condition], args.top or [None]
+    if len(set(names)) < len(names) or min(map(len, args.condition)) < 2 or len(tops) not in (1, len(names)):
+        raise ValueError("Each --condition needs a name of its own and files; give one --top for all, or one for each.")
+    runs, their_tops, owners = [], [], {}
+    for (name, *patterns), top in zip(args.condition, tops * len(names), strict=False):
+        own = (find_runs(patterns, None, args.join) or ([], []))[0]
+        runs, their_tops = runs + [parts if parts[1:] else parts[0] for parts in own], their_tops + [top] * len(own)
+        owners |= {str(parts[0]): name for parts in own}
+    data = load_input(args, source=runs, top=their_tops if args.top else None, join=False)
+    labels = [owners[source.path] for source in data.sources or ()]
+    return {name: data[labels.index(name) : len(labels) - labels[::-1].index(name)] for name in names}
+
+
+def load_saved(args: argparse.Namespace) -> VAMPNetModel:
+    """The model of the command. ``--features`` supplies any function of its features."""
+    return load_model(
+        args.model / "model.safetensors" if args.model.is_dir() else args.model,
+        features=features_of(getattr(args, "features", None)),
+    )

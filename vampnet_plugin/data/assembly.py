@@ -1,9 +1,13 @@
 """From featurized MD files to trajectories: their time step, restarts and parts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.bias import Bias, at_frames, normalised
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.extraction import Featurized
 from vampnet_plugin.data.features.systems import Run
@@ -40,20 +44,33 @@ def assemble(
     provenance: Provenance,
     timestep_ps: float | None,
     repair: bool,
+    bias: Bias | None,
+    colvars: Sequence[Sequence[Path]],
 ) -> Trajectories:
     """``provenance`` gets the time step."""
     arrays, sources, clocks, pieces, stride = [], [], [], [], provenance.stride
-    for run, (values, parts), featurizer in zip(runs, results, featurizers, strict=True):
+    weights: list[Array] = []
+    for index, (run, (values, parts), featurizer) in enumerate(zip(runs, results, featurizers, strict=True)):
         for remark in (remark for stamps in parts for remark in stamps.remarks):
             warn(remark)
         timelines = [read_stamps(stamps, label, repair) for stamps, label in zip(parts, run.labels, strict=True)]
         pieces.append([_piece(stamps, clock) for stamps, (clock, _) in zip(parts, timelines, strict=True)])
         check_joins(pieces[-1])
         clocks += [clock for stamps, (clock, _) in zip(parts, timelines, strict=True) if len(stamps.hashes) > 1]
+        run = run._replace(parts=[part.absolute() if isinstance(part, Path) else part for part in run.parts])
         files = tuple(zip(run.labels, (stamps.n_kept for stamps in parts), strict=True))
-        for stretch in _stretches(parts, [stretches for _, stretches in timelines]):
-            first, stop = -(-stretch.start // stride), -(-stretch.stop // stride)
-            arrays.append(values[first:stop])
-            sources.append(Source(run.labels[0], first * stride, stride, None, files if files[1:] else (), featurizer))
+        stretches = _stretches(parts, [stretches for _, stretches in timelines])
+        kept = [slice(-(-stretch.start // stride), -(-stretch.stop // stride)) for stretch in stretches]
+        arrays += [values[rows] for rows in kept]
+        source = Source(run.labels[0], 0, stride, None, files if files[1:] else (), featurizer, tuple(run.parts))
+        sources += [replace(source, first=rows.start * stride) for rows in kept]
+        if bias is not None:
+            is_timed = all(piece.first is not None for piece in pieces[-1])
+            times = np.concatenate([stamps.times[: stamps.n_kept] for stamps in parts]) if is_timed else None
+            logs = at_frames(bias, colvars[index], times, sum(size for _, size in files), run.labels[0])[::stride]
+            weights += normalised([logs[rows] for rows in kept])
     suggest_joining(pieces)
-    return Trajectories(arrays, provenance.timed(*common_timestep(clocks, timestep_ps)), sources)
+    volumes, sizes = np.array([(stamps.volume, stamps.n_kept) for _, parts in results for stamps in parts]).T
+    provenance = replace(provenance, cell_volume=float(np.average(volumes, weights=sizes)) if volumes.all() else None)
+    data = Trajectories(arrays, provenance.timed(*common_timestep(clocks, timestep_ps)), sources)
+    return data if bias is None else data.biased(weights, bias.describe())

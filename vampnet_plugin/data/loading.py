@@ -1,11 +1,11 @@
 """``vp.load``: the one door for files and for objects that need options."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from vampnet_plugin.data import assembly, inputs, tabular
+from vampnet_plugin.data import bias as biases
 from vampnet_plugin.data.cache import allow_open_files
 from vampnet_plugin.data.features import Features, extraction, systems
 from vampnet_plugin.data.files import PathLike
@@ -37,6 +37,10 @@ def load(
     n_jobs: int | None = None,
     like: Any = None,
     join: bool = False,
+    bias: Any = None,
+    temperature: float | None = None,
+    energy_unit: str = "kJ/mol",
+    transient: float | str | None = None,
 ) -> Trajectories:
     """Read trajectories, as a list of ``(frames, features)`` arrays that knows its time step and feature names.
 
@@ -48,8 +52,8 @@ def load(
     top : file name, mdtraj topology or trajectory
         Or a list, with one for each entry of ``source`` or for each trajectory.
     features : str, function or list of them, default "aligned"
-        "aligned", "contacts", "ligand_contacts", "distances", "torsions", "chi", or a function from an
-        mdtraj trajectory of the selected atoms to one row per frame. Kinds combine as "contacts+torsions".
+        "aligned", "contacts", "ligand_contacts", "distances", "torsions", "chi", "auto", or a function
+        from an mdtraj trajectory of the selected atoms to one row per frame. Kinds combine as "contacts+torsions".
     selection, ligand : str
         In mdtraj's syntax. Without a selection, water and salt are left out.
     periodic : bool
@@ -74,6 +78,13 @@ def load(
         Take the features, alignment reference, topology, columns and stride from there.
     join : bool
         Join files whose names differ only in a part's number, as ``part0002`` or Folding@home's ``results2`` do.
+    bias : str, list or True
+        The bias columns, as "opes.bias" or "metad.bias+wall.bias", or True for all. For MD files, the COLVAR file of
+        each, as "COLVAR" or "COLVAR:opes.bias"; columns alone are sought in a COLVAR file beside it.
+    temperature, energy_unit
+        Of the thermostat in kelvin, and "kJ/mol", "kcal/mol" or "eV".
+    transient : share or time
+        The start of each run that gets no weight; by default a tenth, if the bias is built up from nothing.
     """
     earlier: Provenance | None = None if like is None else like.provenance
     defaults = earlier or Provenance()
@@ -84,7 +95,12 @@ def load(
             raise ValueError(f"{name} must be one of {listing(filter(None, choices))}, got {value!r}.")
     source = inputs.listed(source)
     files, tops = inputs.find_runs(source, top, join) or (None, [])
-    if files is None or not inputs.is_molecular(files):
+    is_molecular, weighting, colvars = files is not None and inputs.is_molecular(files), None, list[Path]()
+    if bias is None or bias is False:
+        inputs.refuse("data without bias=", temperature=temperature, transient=transient)
+    else:
+        weighting, colvars = biases.parse(bias, temperature, energy_unit, transient, is_molecular)
+    if files is None or not is_molecular:
         inputs.refuse("ready-made features", top=top, features=features, selection=selection, ligand=ligand)
         kept = defaults.columns if columns is None else _as_tuple(columns)
         provenance = Provenance(
@@ -94,7 +110,7 @@ def load(
         tables = (
             as_tables(source, kept, layout) if files is None else _tables(files, kept, names, layout, _folder(cache))
         )
-        return tabular.assemble(tables, provenance, earlier, timestep_ps, restarts == "split")
+        return tabular.assemble(tables, provenance, earlier, timestep_ps, restarts == "split", weighting)
 
     inputs.refuse("MD trajectories", columns=columns, angles=angles, keys=keys, layout=layout)
     if like is not None:
@@ -102,13 +118,18 @@ def load(
         if defaults.featurizer is None:
             raise ValueError("The model was trained on ready-made features, so it cannot featurize MD files itself.")
     runs = [systems.Run(parts, _labels(parts, index), tops[index]) for index, parts in enumerate(files)]
+    own_colvars = biases.files_for(files, colvars) if weighting else []
     found = systems.find_systems(runs, defaults.featurizer)
     kinds = "aligned" if features is None else features
     featurizer = defaults.featurizer or systems.build(found, kinds, selection, ligand, periodic)
     featurizers, notes = systems.for_each(featurizer, found)
     results = extraction.featurize(runs, featurizers, found, stride, _folder(cache), n_jobs)
-    provenance = Provenance(None, featurizer.names, featurizers[0], stride, notes=notes)
-    return assembly.assemble(runs, results, featurizers, provenance, timestep_ps, restarts == "split")
+    provenance = Provenance(
+        None, featurizer.names, featurizers[0], stride, notes=(*filter(None, [featurizer.reason]), *notes)
+    )
+    return assembly.assemble(
+        runs, results, featurizers, provenance, timestep_ps, restarts == "split", weighting, own_colvars
+    )
 
 
 def read(data: Any) -> Trajectories:
@@ -130,7 +151,7 @@ def conform(data: Trajectories, trained: Provenance, n_features: int) -> Traject
             f"The data has the feature {got!r} where the model was trained on {expected!r}. Use the same features in "
             "the same order, as vp.load(files, like=model) does; plain arrays are taken as they are."
         )
-    return Trajectories(data, replace(data.provenance, feature_names=theirs or ours), data.sources, data.paired)
+    return data.changed(feature_names=theirs or ours)
 
 
 def _as_tuple(value: Any) -> tuple[str | int, ...]:

@@ -17,15 +17,20 @@ from vampnet_plugin.data.molecules.repair import PROBE_FRAMES, repaired
 from vampnet_plugin.data.molecules.system import SOLVENTS, System
 from vampnet_plugin.data.molecules.whole import Assembler
 from vampnet_plugin.data.readers.chunks import Chunk
-from vampnet_plugin.data.readers.formats import read_chunks
-from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.readers.sources import Structures, chunks_of, first_frames
+from vampnet_plugin.data.trajectories import Source, Trajectories
+
+RESTART_SUFFIXES = (".pdb", ".gro", ".rst7")
+
+
+def _parts(source: Source) -> Sequence[Structures]:
+    return source.structures or [Path(source.path)]
 
 
 def has_structures(data: Trajectories) -> bool:
     """Whether the coordinates behind ``data`` can be read again."""
-    sources = data.sources or []
-    paths = [path for source in sources for path in [source.path, *(name for name, _ in source.files)]]
-    return bool(data.provenance.featurizer and sources and all(Path(path).exists() for path in paths))
+    parts = [part for source in data.sources or [] for part in _parts(source)]
+    return bool(data.provenance.featurizer and parts and all(not isinstance(p, Path) or p.exists() for p in parts))
 
 
 class StructureReader:
@@ -34,33 +39,40 @@ class StructureReader:
     def __init__(self, data: Trajectories) -> None:
         featurizer, sources = data.provenance.featurizer, data.sources
         if not has_structures(data) or featurizer is None or sources is None:
-            raise ValueError("Structures need data that vp.load read from MD files which are still in place.")
+            raise ValueError(
+                "Structures need data that vp.load made from mdtraj trajectories, or from MD files that are still in place."
+            )
         self._sources, self._featurizers = sources, [source.featurizer or featurizer for source in sources]
         self._systems: dict[Featurizer, System] = {}
 
     def system(self, trajectory: int) -> System:
         """With its molecules worked out, which a model of an earlier format has not done."""
-        featurizer, path = self._featurizers[trajectory], self._sources[trajectory].path
+        featurizer, source = self._featurizers[trajectory], self._sources[trajectory]
         if featurizer not in self._systems:
             system = featurizer.system
             if not system.is_repaired:
-                system = repaired(system, next(read_chunks(Path(path), system.request(PROBE_FRAMES))), path)
+                system = repaired(
+                    system, first_frames(_parts(source)[0], source.path, system.request(PROBE_FRAMES)), source.path
+                )
             self._systems[featurizer] = system
         return self._systems[featurizer]
 
     def frames(self, rows: Array) -> list[Chunk]:
         """One chunk for each row, as stored. Each file is read once."""
-        places = [self._sources[trajectory].locate(frame) for trajectory, frame in rows]
-        found: dict[tuple[str, int], Chunk] = {}
-        for path, trajectory in {path: row[0] for (path, _), row in zip(places, rows, strict=True)}.items():
-            featurizer, wanted, n_seen = self._featurizers[trajectory], {n for other, n in places if other == path}, 0
-            for chunk in read_chunks(Path(path), featurizer.system.request(featurizer.chunk_frames)):
+        places = [(int(trajectory), *self._sources[trajectory].locate(frame)) for trajectory, frame in rows]
+        found: dict[tuple[int, int, int], Chunk] = {}
+        for trajectory, part in {place[:2] for place in places}:
+            source, featurizer, n_seen = self._sources[trajectory], self._featurizers[trajectory], 0
+            wanted = {place[2] for place in places if place[:2] == (trajectory, part)}
+            for chunk in chunks_of(
+                _parts(source)[part], source.path, featurizer.system.request(featurizer.chunk_frames)
+            ):
                 for number in (n - n_seen for n in wanted if 0 <= n - n_seen < len(chunk.xyz)):
-                    found[path, n_seen + number] = chunk.part([number])
+                    found[trajectory, part, n_seen + number] = chunk.part([number])
                 if (n_seen := n_seen + len(chunk.xyz)) > max(wanted):
                     break
             else:
-                raise OSError(f"{path} has no frame {max(wanted):,} any more. Load it again.")
+                raise OSError(f"{source} has no frame {max(wanted):,} any more. Load it again.")
         return [found[place] for place in places]
 
     def _whole(self, rows: Array, atoms: dict[System, Indices]) -> Iterator[tuple[Array, Chunk]]:
@@ -96,7 +108,7 @@ class StructureReader:
         ]
 
 
-def save_all(structures: Sequence[md.Trajectory], paths: Sequence[Path], overwrite: bool) -> list[Path]:
+def _save_all(structures: Sequence[md.Trajectory], paths: Sequence[Path], overwrite: bool) -> list[Path]:
     """Write each to its path, or none if one would replace a file."""
     for path in paths:
         if path.exists() and not overwrite:
@@ -108,7 +120,14 @@ def save_all(structures: Sequence[md.Trajectory], paths: Sequence[Path], overwri
     return list(paths)
 
 
-def write_structures(data: Trajectories, samples: Sequence[Array], folder: PathLike, overwrite: bool) -> list[Path]:
-    """Write each state's ``(trajectory, frame)`` rows, without solvent and superposed, to ``state-<i>.pdb``."""
-    paths = [Path(folder) / f"state-{state}.pdb" for state in range(len(samples))]
-    return save_all(StructureReader(data).solutes(samples), paths, overwrite)
+def write_states(structures: Sequence[md.Trajectory], folder: PathLike, overwrite: bool) -> list[Path]:
+    """Write each state's structures to ``state-<i>.pdb``."""
+    return _save_all(structures, [Path(folder) / f"state-{state}.pdb" for state in range(len(structures))], overwrite)
+
+
+def write_restarts(data: Trajectories, rows: Array, folder: PathLike, suffix: str, overwrite: bool) -> list[Path]:
+    """Write all atoms of each ``(trajectory, frame)`` row to ``restart-<i><suffix>``."""
+    if (suffix := "." + suffix.lstrip(".")) not in RESTART_SUFFIXES:
+        raise ValueError(f"suffix must be one of {', '.join(RESTART_SUFFIXES)}, got {suffix!r}.")
+    paths = [Path(folder) / f"restart-{index}{suffix}" for index in range(len(rows))]
+    return _save_all(StructureReader(data).complete(rows), paths, overwrite)

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from vampnet_plugin.data.bias import Bias, normalised
 from vampnet_plugin.data.parts import Piece, check_joins, jump_ratio, suggest_joining
 from vampnet_plugin.data.readers.objects import checked, from_tables
 from vampnet_plugin.data.readers.tables import Table
@@ -94,6 +95,7 @@ def assemble(
     earlier: Provenance | None,
     timestep_ps: float | None,
     repair: bool,
+    bias: Bias | None,
 ) -> Trajectories:
     """Each of ``runs`` holds the parts of one trajectory. ``provenance`` says which columns and stride to take."""
     columns, angles = provenance.columns, provenance.angles
@@ -101,7 +103,13 @@ def assemble(
         named = trained_columns(earlier)
         if all(set(named[0] or ()) <= set(table.names or ()) for run in runs for table in run):
             columns, angles = named
-    _warn_of_bias([table for run in runs for table in run])
+    if bias is None:
+        _warn_of_bias([table for run in runs for table in run])
+    else:
+        runs = [
+            [(replace(bias, transient=0) if index else bias).attach(t) for index, t in enumerate(run)] for run in runs
+        ]
+        columns = columns or _without(runs[0][0], bias)
     runs = [[table.select(columns) for table in run] for run in runs]
     periods = _periods([table for run in runs for table in run], angles, earlier) if angles else None
     cut = [[table.expand_angles(angles, periods).runs(repair) for table in run] for run in runs]
@@ -112,7 +120,17 @@ def assemble(
     provenance = replace(provenance, feature_names=data.provenance.feature_names, periods=periods)
     sources = [replace(table.source, first=table.first, stride=stride) for table in tables if table.source]
     provenance = provenance.timed(data.timestep_ps, data.provenance.time_origin)
-    return checked(Trajectories([array[::stride] for array in data], provenance, sources))
+    data = checked(Trajectories([array[::stride] for array in data], provenance, sources))
+    if bias is None:
+        return data
+    logs = [[table.log_weights[::stride] for table in run if table.log_weights is not None] for run in joined]
+    return data.biased([weights for run in logs for weights in normalised(run)], bias.describe())
+
+
+def _without(table: Table, bias: Bias) -> Names | None:
+    """The usual features, less any term of the bias whose name does not give it away."""
+    names, terms = table.select(None).names or (), [term.lstrip("-") for term in bias.terms]
+    return tuple(name for name in names if name not in terms) if set(names) & set(terms) else None
 
 
 def _warn_of_bias(tables: Sequence[Table]) -> None:

@@ -23,6 +23,7 @@ class Stamps(NamedTuple):
     steps: Array
     n_kept: int
     jump: float
+    volume: float  # the cell's mean in nm^3, or zero
     remarks: list[str]
 
 

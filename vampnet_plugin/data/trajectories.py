@@ -25,19 +25,20 @@ class Source:
     part: str | None = None  # an array's name within the file
     files: tuple[tuple[str, int], ...] = ()
     featurizer: "Featurizer | None" = field(default=None, repr=False, compare=False)  # on this file's topology
+    structures: tuple[Any, ...] = field(default=(), repr=False, compare=False)  # each part's path or mdtraj trajectory
 
     def __str__(self) -> str:
         more = f" and {len(self.files) - 1} more part(s)" if self.files else ""
         return self.path + (f"[{self.part}]" if self.part else "") + more
 
-    def locate(self, frame: int) -> tuple[str, int]:
-        """The file that holds a frame of the trajectory, and the frame's number there."""
+    def locate(self, frame: int) -> tuple[int, int]:
+        """The part that holds a frame of the trajectory, and the frame's number there."""
         number = self.first + int(frame) * self.stride
-        for path, n_frames in self.files:
+        for part, (_, n_frames) in enumerate(self.files):
             if number < n_frames:
-                return path, number
+                return part, number
             number -= n_frames
-        return self.path, number
+        return 0, number
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class Provenance:
     periods: tuple[float, ...] | None = None  # of the angles
     time_origin: str | None = None  # None for plain arrays, of which not even the stride is known
     notes: tuple[str, ...] = ()
+    bias: str | None = None  # in words, if the data has weights that undo one
+    cell_volume: float | None = None  # the mean in nm^3
 
     def timed(self, stored_step_ps: float | None, origin: str | None) -> "Provenance":
         """With the time step that follows from that of the stored frames."""
@@ -76,23 +79,33 @@ class Trajectories(list[Array]):
     Being a list, it goes straight into deeptime and PyEMMA. Slices keep what it knows.
     """
 
+    _weights: Sequence[tuple[Array, Array]] = ()
+
     def __init__(
         self,
         arrays: Iterable[Array] = (),
         provenance: Provenance | None = None,
         sources: Sequence[Source] | None = None,
         paired: bool = False,
+        weights: Sequence[Array] | None = None,
     ) -> None:
         super().__init__(arrays)
         self.provenance = provenance or Provenance()
         self.paired = paired  # rows alternate between the two ends of loose time-lagged pairs
         # Keeping each source with its array lets the list be shuffled or extended without mislabelling.
         self._sources = list(zip(self, sources, strict=True)) if sources else []
+        self._weights = list(zip(self, weights, strict=True)) if weights else []
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, slice):
             return super().__getitem__(index)
-        return Trajectories(super().__getitem__(index), self.provenance, (self.sources or [])[index], self.paired)
+        return Trajectories(
+            super().__getitem__(index),
+            self.provenance,
+            (self.sources or [])[index],
+            self.paired,
+            (self.weights or [])[index],
+        )
 
     def __repr__(self) -> str:
         if not self:
@@ -107,6 +120,28 @@ class Trajectories(list[Array]):
         """The file of each trajectory, if all came from files."""
         known = {id(array): source for array, source in self._sources}
         return [known[id(array)] for array in self] if all(id(array) in known for array in self) else None
+
+    @property
+    def weights(self) -> list[Array] | None:
+        """For each trajectory, the frame weights that undo its bias, if all have them."""
+        known = {id(array): weights for array, weights in self._weights}
+        return [known[id(array)] for array in self] if self and all(id(array) in known for array in self) else None
+
+    def changed(self, arrays: Iterable[Array] | None = None, **provenance: Any) -> "Trajectories":
+        """The same trajectories with other values, or with some fields of their provenance replaced."""
+        changed = replace(self.provenance, **provenance)
+        return Trajectories(self if arrays is None else arrays, changed, self.sources, self.paired, self.weights)
+
+    def biased(self, weights: Sequence[Array], description: str) -> "Trajectories":
+        """The same trajectories with weights that undo a bias."""
+        provenance = replace(self.provenance, bias=description, notes=(*self.provenance.notes, description))
+        return Trajectories(self, provenance, self.sources, self.paired, weights)
+
+    def unbiased(self, purpose: str) -> "Trajectories":
+        """This data, unless it is biased."""
+        if self.provenance.bias:
+            raise ValueError(f"The data is biased, so its timescales are not physical, and {purpose} cannot use it.")
+        return self
 
     @property
     def timestep_ps(self) -> float | None:
@@ -150,6 +185,10 @@ class Trajectories(list[Array]):
 
     def matching(self, other: "Trajectories") -> "Trajectories":
         """``other``, checked to be of the same kind as this data and aligned to the same reference."""
+        if bool(other.provenance.bias) != bool(self.provenance.bias):
+            raise ValueError(
+                "Biased and unbiased data cannot be mixed. For umbrella windows with unbiased runs, use vp.tram."
+            )
         if other.paired != self.paired:
             raise ValueError("Loose time-lagged pairs and whole trajectories cannot be mixed.")
         names = {data.provenance.feature_names for data in (self, other)} - {None}
@@ -164,13 +203,15 @@ class Trajectories(list[Array]):
             )
         featurizer = self.provenance.featurizer
         arrays = other if featurizer is None else map(featurizer.realign, other)
-        return Trajectories(arrays, self.provenance, other.sources, self.paired)
+        return Trajectories(arrays, self.provenance, other.sources, self.paired, other.weights)
 
     def joined(self, others: Sequence["Trajectories"]) -> "Trajectories":
         """This data followed by ``others``."""
         parts = [self, *map(self.matching, others)]
         arrays, sources = [a for part in parts for a in part], [s for part in parts for s in part.sources or ()]
-        return Trajectories(arrays, self.provenance, sources if len(sources) == len(arrays) else None, self.paired)
+        weights = [each for part in parts for each in part.weights or ()]
+        whole = [each if len(each) == len(arrays) else None for each in (sources, weights)]
+        return Trajectories(arrays, self.provenance, whole[0], self.paired, whole[1])  # type: ignore[arg-type]
 
     def __add__(self, other: Any) -> Any:
         return self.joined([other]) if isinstance(other, Trajectories) and self and other else list(self) + other
@@ -182,14 +223,13 @@ class Trajectories(list[Array]):
         """As for a list; other loaded data is checked to be of the same kind."""
         if isinstance(other, Trajectories) and self and other:
             other = self.matching(other)
-            self._sources += other._sources
+            self._sources, self._weights = self._sources + other._sources, [*self._weights, *other._weights]
         super().extend(other)
 
     def detached(self) -> "Trajectories":
         """The same data, safe from later changes to the caller's arrays. Read-only ones are not copied."""
-        arrays = (array.copy() if array.flags.writeable else array for array in self)
-        return Trajectories(arrays, self.provenance, self.sources, self.paired)
+        return self.changed(array.copy() if array.flags.writeable else array for array in self)
 
     def with_timestep(self, timestep_ps: float | None) -> "Trajectories":
         """The same data with another time step."""
-        return Trajectories(self, replace(self.provenance, timestep_ps=timestep_ps), self.sources, self.paired)
+        return self.changed(timestep_ps=timestep_ps)

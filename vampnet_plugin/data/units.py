@@ -7,6 +7,8 @@ import re
 from vampnet_plugin.exceptions import whole_number
 
 PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e9, "s": 1e12}
+GAS_CONSTANT = 8.314462618e-3  # kJ/mol/K
+ENERGY_UNITS = {"kJ/mol": 1.0, "kcal/mol": 4.184, "eV": 96.48533212}
 TOLERANCE = 1e-3  # time stamps are stored in single precision
 
 Lag = int | str
@@ -72,3 +74,28 @@ def format_span(low: float, high: float, timestep_ps: float | None) -> str:
     """An interval of times given in frames, which may have no upper end."""
     start = format_time(low, timestep_ps)
     return f"{start} to {format_time(high, timestep_ps)}" if math.isfinite(high) else f"at least {start}"
+
+
+def format_number(value: float) -> str:
+    """To three digits, with a plain exponent."""
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.3g}")
+
+
+def format_rate(per_frame: float, timestep_ps: float | None) -> str:
+    """A rate per frame, per second if the time step is known."""
+    return (
+        f"{format_number(per_frame * 1e12 / timestep_ps)} /s" if timestep_ps else f"{format_number(per_frame)} /frame"
+    )
+
+
+def thermal_energy(temperature: object, unit: str = "kJ/mol") -> float:
+    """``kT`` at a temperature in kelvin."""
+    if unit not in ENERGY_UNITS:
+        raise ValueError(f"energy_unit must be one of {', '.join(ENERGY_UNITS)}, got {unit!r}.")
+    if (
+        isinstance(temperature, bool)
+        or not isinstance(temperature, numbers.Real)
+        or not 0 < float(temperature) < math.inf
+    ):
+        raise ValueError(f"temperature must be a positive number of kelvin, such as 300, got {temperature!r}.")
+    return GAS_CONSTANT * float(temperature) / ENERGY_UNITS[unit]

@@ -7,7 +7,7 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.loading import load
-from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.data.trajectories import Provenance, Source, Trajectories
 
 _FOLDER = Path(__file__).parent
 
@@ -40,7 +40,9 @@ def alanine_dipeptide() -> AlanineDipeptide:
     featurizer = load(trajectory[0]).provenance.featurizer
     assert featurizer is not None
     provenance = Provenance(1.0, featurizer.names, featurizer, time_origin="as simulated")
-    data = AlanineDipeptide([xyz.reshape(len(xyz), -1)], provenance)
+    data = AlanineDipeptide(
+        [xyz.reshape(len(xyz), -1)], provenance, [Source("alanine dipeptide", structures=(trajectory,))]
+    )
     data.phi, data.psi = md.compute_phi(trajectory)[1][:, 0], md.compute_psi(trajectory)[1][:, 0]
     data.trajectory = trajectory
     return data

@@ -1,6 +1,6 @@
 """All kinetic analyses of one set of memberships."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,15 +43,21 @@ class Kinetics:
         weights: Any = None,
         transform: Callable[..., Any] | None = None,
         held_out: HeldOut | None = None,
+        later_lags: Sequence[int] = (),
     ) -> None:
         self.rows, self.data, self.lagtime, self.reversible = memberships, data, lagtime, reversible
         self.weights, self._transform = frame_weights(weights, data), transform
-        self.held_out = held_out
+        self.held_out, self.later_lags = held_out, later_lags
 
     def _pairs(self, lagtime: int) -> Pairs:
         if self.data.paired and lagtime != self.lagtime:
             raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to analyse others.")
         return self.data.pairs(lagtime)
+
+    def require_dynamics(self) -> None:
+        """Refuse where there are no timescales to speak of."""
+        if self.rows[0:1].shape[1] == 1:
+            raise ValueError("A model with a single state has no kinetics to analyse.")
 
     def _frames(self, lag: Lag | None) -> int:
         return self.lagtime if lag is None else self.data.lag_in_frames(lag)
@@ -70,7 +76,7 @@ class Kinetics:
         """How often the data shows each process."""
         return count_events(model or self.koopman(), self.rows, self._pairs(self.lagtime))
 
-    def _resampled(
+    def resampled(
         self,
         lagtimes: list[int],
         n_samples: int,
@@ -79,6 +85,7 @@ class Kinetics:
         block_length: int | None = None,
     ) -> list[Any]:
         """Models at these lags; with samples, all lags weight the same blocks alike."""
+        self.require_dynamics()
         for lagtime in lagtimes:
             self._pairs(lagtime)
         if whole_number("n_samples", n_samples, 0) == 0:
@@ -111,17 +118,18 @@ class Kinetics:
         samples, lags = whole_number("n_samples", n_samples, 2), [self._frames(lagtime)]
         if self.held_out is not None and len(self.held_out.samples):
             lags = sorted({*lags, self._longer_lag(lags[0])})
-        results: list[Bootstrap] = self._resampled(lags, samples, seed, block_length=length)
+        lags = sorted({*lags, *(lag for lag in self.later_lags if lags[0] < lag <= self.longest_lag())})
+        results: list[Bootstrap] = self.resampled(lags, samples, seed, block_length=length)
         result, *longer = results
         result.events, result.timestep_ps = self.events(result.prior), self.data.timestep_ps
-        result.held_out, result.longer = self.held_out, next(iter(longer), None)
+        result.held_out, result.longer = self.held_out, tuple(longer)
         return result
 
     def _longer_lag(self, lagtime: int) -> int:
         """The lag at which timescales are checked for convergence; ``lagtime`` if the data allows no longer one."""
-        return lagtime * (1 if self.data.paired else int(np.clip(self._longest_lag() // lagtime, 1, DRIFT_MULTIPLE)))
+        return lagtime * (1 if self.data.paired else int(np.clip(self.longest_lag() // lagtime, 1, DRIFT_MULTIPLE)))
 
-    def _longest_lag(self) -> int:
+    def longest_lag(self) -> int:
         """Beyond this lag too few independent pairs remain."""
         return int(min(np.quantile(self.data.lengths, 0.9, method="higher") // 2, sum(self.data.lengths) // 50))
 
@@ -130,10 +138,10 @@ class Kinetics:
     ) -> ImpliedTimescales:
         """Timescales against the lag, by default up to twenty times the network's."""
         if lagtimes is None:
-            longest = max(self.lagtime, min(20 * self.lagtime, self._longest_lag()))
+            longest = max(self.lagtime, min(20 * self.lagtime, self.longest_lag()))
             lagtimes = [self.lagtime, *np.geomspace(max(1, self.lagtime // 5), longest, 8).round().astype(int)]
         lags = sorted({self._frames(lag) for lag in as_list(lagtimes, "lagtimes")})
-        result = implied_timescales(self._resampled(lags, n_samples, seed))
+        result = implied_timescales(self.resampled(lags, n_samples, seed))
         result.timestep_ps = self.data.timestep_ps
         return result
 
@@ -142,7 +150,7 @@ class Kinetics:
         base = self._frames(lagtime)
         if self.data.paired or 2 * base >= max(self.data.lengths):
             return [1]
-        return [m for m in DEFAULT_MULTIPLES if m <= 2 or m * base <= self._longest_lag()]
+        return [m for m in DEFAULT_MULTIPLES if m <= 2 or m * base <= self.longest_lag()]
 
     def ck_test(
         self,
@@ -158,13 +166,14 @@ class Kinetics:
         factors = sorted({whole_number("Each multiple", multiple) for multiple in wanted})
         if factors == [1]:
             raise ValueError("The test needs a multiple above 1, and trajectories longer than that many lags.")
-        models = self._resampled([base * factor for factor in sorted({1, *factors})], n_samples, seed)
+        models = self.resampled([base * factor for factor in sorted({1, *factors})], n_samples, seed)
         result = run_test(models[0], models[-len(factors) :], tolerance)
         result.timestep_ps = self.data.timestep_ps
         return result
 
     def to_msm(self, lagtime: Lag | None = None, reversible: bool = True) -> KoopmanMSM:
         """A deeptime Markov state model over the same states, or over the largest connected set of them."""
+        self.require_dynamics()
         lag, n_states = self._frames(lagtime), self.rows[0:1].shape[1]
         if n_states > MAX_STATES:
             raise ValueError(
@@ -197,7 +206,7 @@ class Kinetics:
             early, late = model.timescales(), self.koopman(longer).timescales()
             # Resampling is only needed to tell a visible drift from noise.
             if not np.allclose(late[early > longer / 2], early[early > longer / 2], rtol=DRIFT, atol=0):
-                drifts = lag_drifts(*self._resampled([model.lagtime, longer], 200, 0, early[0]))
+                drifts = lag_drifts(*self.resampled([model.lagtime, longer], 200, 0, early[0]))
         held_out = (self.held_out if model.lagtime == self.lagtime else None) or HeldOut.unknown(len(drifts))
         return Evidence(model, events, held_out, drifts, longer, self.data.timestep_ps)
 

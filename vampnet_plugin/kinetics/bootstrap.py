@@ -12,7 +12,7 @@ from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.units import format_span, format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
-from vampnet_plugin.exceptions import whole_number
+from vampnet_plugin.exceptions import listing, whole_number
 from vampnet_plugin.kinetics.events import Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
@@ -21,6 +21,7 @@ from vampnet_plugin.kinetics.moments import Moments
 BLOCK_TIMESCALES = 5
 MIN_BLOCKS, MAX_BLOCKS = 50, 400
 FEWEST_BLOCKS = 5
+QUANTITIES = ("timescales", "stationary_distribution", "free_energies", "koopman_matrix")
 
 
 def interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:
@@ -103,12 +104,12 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
     n_blocks, block_length : how the data was cut; the length is the mean number of pairs
     events : how often each process was seen, or None
     held_out : what unseen data said of the processes when the network was trained, or None
-    longer : the same blocks at a longer lag, where the intervals need it, or None
+    longer : the same blocks at longer lags, where the intervals need them
     """
 
     events: Events | None = None
     held_out: HeldOut | None = None
-    longer: "Bootstrap | None" = None
+    longer: tuple["Bootstrap", ...] = ()
     timestep_ps: float | None = None
 
     def __init__(self, prior: KoopmanModel, samples: Sequence[KoopmanModel], n_blocks: int) -> None:
@@ -148,14 +149,14 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         return self.prior.plain.never_decays if self.events is None else lower_bounds(self.prior, self.events)
 
     def interval(self, quantity: str = "timescales", confidence: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds of "timescales", "stationary_distribution" or "koopman_matrix".
+        """Lower and upper bounds of "timescales", "stationary_distribution", "free_energies" or "koopman_matrix".
 
         Where data is scarce, the samples alone would mislead about timescales. Memorised ones are too long, so the
         interval reaches down to that of the held-out timescale. The caution in training blurs the states, which
         shortens timescales at short lags, so it reaches up to that at a longer lag. :attr:`lower_bounds` have no end.
         """
-        if quantity not in ("timescales", "stationary_distribution", "koopman_matrix"):
-            raise ValueError(f"Choose 'timescales', 'stationary_distribution' or 'koopman_matrix', not {quantity!r}.")
+        if quantity not in QUANTITIES:
+            raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
         low, high = interval(self.evaluate_samples(quantity), confidence)
         if quantity != "timescales":
             return low, high
@@ -164,9 +165,9 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         elif self.held_out is not None:
             is_refuted = self.held_out.is_refuted & self.prior.is_resolved
             low = np.where(is_refuted, np.fmin(low, self.held_out.timescales), low)
-        if self.longer is not None:
-            later = interval(self.longer.evaluate_samples(quantity), confidence)[1]
-            high = np.where(high > self.longer.lagtime / 2, np.maximum(high, later), high)
+        for longer in self.longer:
+            later = interval(longer.evaluate_samples(quantity), confidence)[1]
+            high = np.where(high > longer.lagtime / 2, np.maximum(high, later), high)
         estimate = self.prior.timescales()
         return np.minimum(low, estimate), np.where(self.lower_bounds, np.inf, np.maximum(high, estimate))
 

@@ -8,11 +8,13 @@ import numpy as np
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.checks import per_frame
 from vampnet_plugin.data.frames import Frames, spans
+from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
 
+SMALLEST_MEMBERSHIP = 1e-30
 CORE_SHARE = 0.95  # of a state's largest membership
 
 
@@ -55,6 +57,17 @@ class FeatureRanking(ShownAsTable):
     def for_process(self, process: int) -> list[tuple[str, float]]:
         """The features that best follow a slow process; 0 is the slowest."""
         return self._best(self.processes[process])
+
+    def by_residue(self, data: Trajectories) -> tuple[list[str], Array]:
+        """The residues behind the features, and for each state the largest absolute correlation of each one's."""
+        labels, residues, columns = (
+            data.provenance.featurizer.residues() if data.provenance.featurizer else ([], [], [])
+        )
+        if not labels:
+            raise ValueError("Residues need data that vp.load made from MD files, with built-in features.")
+        strengths = np.zeros((len(labels), len(self.states)))
+        np.maximum.at(strengths, residues, np.abs(self.states.T)[columns])
+        return labels, strengths.T
 
     def table(self) -> TextTable:
         """The best features of each state and process."""
@@ -104,3 +117,20 @@ def state_splits(coarse: Kinetics, fine: Kinetics) -> Array:
     """``[i, j]`` is the share of all frames in state ``i`` of ``coarse`` and state ``j`` of ``fine``."""
     joint = np.sum([_weighted(coarse, rows).T @ fine.rows[rows] for rows in spans(len(fine.rows), CHUNK_PAIRS)], axis=0)
     return np.asarray(joint / joint.sum())
+
+
+def log_odds(memberships: Array, rare_states: list[list[int]]) -> Array:
+    """For each process, the logarithm of the membership in its rarer side over that in the other.
+
+    Eigenfunctions are all but constant within a state. These coordinates keep changing there.
+    """
+    is_rare = sides(rare_states, memberships.shape[1])
+    floored = np.maximum(memberships.astype(np.float64), SMALLEST_MEMBERSHIP)
+    return np.asarray(
+        np.log(floored @ is_rare + SMALLEST_MEMBERSHIP) - np.log(floored @ ~is_rare + SMALLEST_MEMBERSHIP)
+    )
+
+
+def sides(rare_states: list[list[int]], n_states: int) -> Array:
+    """Whether each state, by row, is on the rarer side of each process."""
+    return np.array([[state in states for states in rare_states] for state in range(n_states)], dtype=bool)

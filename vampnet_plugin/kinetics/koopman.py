@@ -168,6 +168,12 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         populations[(populations < 0) & (populations > -self._resolution / self.lagtime)] = 0
         return np.asarray(populations / populations.sum())
 
+    @property
+    def free_energies(self) -> Array:
+        """Of each state in kT, above that of state 0."""
+        populations = np.maximum(self.stationary_distribution, 1e-300)
+        return np.asarray(np.log(populations[0] / populations))
+
     @cached_property
     def vamp(self) -> CovarianceKoopmanModel:
         """deeptime's VAMP model of the same covariances, for singular values and scores."""

@@ -7,6 +7,7 @@ import numpy as np
 from deeptime.util.validation import ImpliedTimescales
 
 from vampnet_plugin.data.units import display_unit, format_time
+from vampnet_plugin.kinetics.biased import NO_KINETICS, Equilibrium
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
 from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
 from vampnet_plugin.model import VAMPNetModel
@@ -147,6 +148,8 @@ def network(
     from deeptime.plots import Network
     from scipy.sparse.csgraph import minimum_spanning_tree
 
+    if getattr(model, "is_biased", False) or isinstance(model, Equilibrium):
+        raise ValueError(f"{NO_KINETICS}, so it has no network to draw.")
     ax = single(ax)
     matrix = np.array(model.transition_matrix if hasattr(model, "transition_matrix") else model.koopman_matrix)
     populations, n = np.maximum(model.stationary_distribution, 0), len(matrix)

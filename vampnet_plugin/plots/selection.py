@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin.data.units import display_unit
+from vampnet_plugin.kinetics.choice import Choice
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.plots.layout import Axes, single
 from vampnet_plugin.studies.comparison import Comparison, mean_interval
@@ -108,3 +109,17 @@ def _lines(ax: Axes, values: dict[Any, float], against: str, ylabel: str, label:
     ax.set_ylabel(ylabel)
     if any(lines):
         ax.legend(frameon=False)
+
+
+def choice(result: Choice, ax: Axes | None = None) -> Axes:
+    """The scan behind ``model.choice``. The processes that were kept are in colour, and a line marks the lag."""
+    ax, (factor, unit) = single(ax), display_unit(result.timestep_ps, result.lagtime)
+    lags = np.array(result.lagtimes) * factor
+    for process, times in enumerate(np.transpose(result.timescales) * factor):
+        colour = f"C{process}" if process < result.n_states - 1 else "0.7"
+        ax.plot(lags, np.where(times > lags / 2, times, np.nan), color=colour, marker="o", markersize=3)
+    ax.set(xscale="log", yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})", title=result.headline)
+    ax.fill_between(lags, lags[0] / 3, lags, color="0.5", alpha=0.25, linewidth=0)
+    ax.axvline(result.lagtime * factor, color="k", linestyle="--", linewidth=1)
+    ax.set_ylim(bottom=lags[0] / 3)
+    return ax

@@ -8,7 +8,10 @@ from deeptime.util import energy2d
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import display_unit
 from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
+
+SCATTERED_FRAMES, TIMELINE_PIXELS = 3000, 500
 
 
 def _joined(values: Any) -> Array:
@@ -58,10 +61,52 @@ def state_map(
     picture = colours[filled.argmax(axis=0)]
     picture[..., 3] = filled.max(axis=0).clip(0, 1)
     ax.imshow(picture, extent=extent, origin="lower", aspect="auto", interpolation="nearest")
+    _legend(ax, colours)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def _legend(ax: Axes, colours: Array) -> None:
     for state, colour in enumerate(colours):
         ax.plot([], [], "s", color=colour, label=str(state))
     ax.legend(title="state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(colours) // 12)
+
+
+def state_scatter(values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels: Sequence[str] = ("", "")) -> Axes:
+    """Frames in the colours of their most probable states. Each state gets equally many, so that rare ones show."""
+    values = _joined(values)
+    (x, y), states = _coordinates(x, y, values), values.argmax(axis=1)
+    ax, colours = single(ax), state_colours(values.shape[1])
+    for state in np.argsort(-np.bincount(states, minlength=len(colours))):
+        members = np.flatnonzero(states == state)
+        shown = members[:: 1 + len(members) // SCATTERED_FRAMES]
+        ax.scatter(x[shown], y[shown], color=colours[state], s=6, alpha=0.5, linewidths=0)
+    _legend(ax, colours)
     ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def timeline(
+    dtrajs: Any, ax: Axes | None = None, *, n_states: int | None = None, timestep_ps: float | None = None
+) -> Axes:
+    """``model.dtrajs(data)``, one row per trajectory. Where frames share a pixel, a rare state wins over a common one."""
+    from matplotlib.ticker import MaxNLocator
+
+    dtrajs = list(dtrajs) if np.ndim(dtrajs[0]) else [np.asarray(dtrajs)]
+    sizes = np.bincount(np.concatenate(dtrajs), minlength=n_states or 0)
+    longest, n, height = max(map(len, dtrajs)), len(sizes), min(len(dtrajs), TIMELINE_PIXELS)
+    width = min(longest, TIMELINE_PIXELS)
+    counts = np.zeros((height, width * n))
+    for index, states in enumerate(dtrajs):
+        places = np.arange(len(states)) * width // longest * n + states
+        counts[index * height // len(dtrajs)] += np.bincount(places, minlength=width * n)
+    shares, colours = counts.reshape(height, width, n) / np.maximum(sizes, 1), state_colours(n)
+    ax, (factor, unit) = single(ax), display_unit(timestep_ps, longest)
+    picture = colours[shares.argmax(axis=2)] * shares.any(axis=2)[..., None]
+    ax.imshow(picture, aspect="auto", interpolation="nearest", extent=[0, longest * factor, len(dtrajs) - 0.5, -0.5])
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _legend(ax, colours)
+    ax.set(xlabel=f"time ({unit})", ylabel="trajectory")
     return ax
 
 

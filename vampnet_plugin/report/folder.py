@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin import plots
-from vampnet_plugin.data.structures import has_structures, write_structures
-from vampnet_plugin.kinetics.interpretation import representative_frames
-from vampnet_plugin.report.page import png, render
+from vampnet_plugin.data.structures import write_states
+from vampnet_plugin.report.figures import figures
+from vampnet_plugin.report.page import render
 from vampnet_plugin.report.results import Results, plain
+from vampnet_plugin.report.templates import png
+from vampnet_plugin.report.viewers import write_scripts
 from vampnet_plugin.studies.comparison import Comparison
 
 FIT_FILES = re.compile(
-    r"model\.safetensors|memberships\.npz|summary\.json|report\.html|state-\d+\.pdb"
-    r"|(training|timescales|ck_test|network|states|contact_maps)\.png"
+    r"model\.safetensors|memberships\.npz|summary\.json|report\.html|state-\d+\.pdb|states\.(pml|vmd)"
+    r"|(training|timescales|ck_test|network|(states|free_energy)(-2)?|contact_maps|choice|timeline|residues|structure-\d+)\.png"
 )
+CONDITION_FILES = re.compile(r"model\.safetensors|report\.html|conditions(\.json|-[\w-]+\.png)")
+RESTART_FILES = re.compile(r"restart-\d+\.\w+|restarts\.json")
 COMPARISON_FILES = re.compile(r"comparison(-\w+\.png|\.json|\.txt)")
 
 
@@ -58,11 +62,12 @@ def write_fit(results: Results, folder: Path, command: str, coordinates: dict[st
     kinetics = results.kinetics
     results.model.save(folder / "model.safetensors")
     np.savez(folder / "memberships.npz", *kinetics.memberships)
-    images = {name: png(figure) for name, figure in results.figures(coordinates).items()}
+    images = {name: png(figure) for name, figure in figures(results, coordinates).items()}
     for name, image in images.items():
         (folder / f"{name}.png").write_bytes(image)
-    if has_structures(kinetics.data):
-        write_structures(kinetics.data, representative_frames(kinetics, 10, 0), folder, overwrite=False)
+    if results.structures:
+        write_states(results.structures, folder, overwrite=False)
+        write_scripts(folder, len(results.structures), results.structures[0].n_residues)
     (folder / "summary.json").write_text(json.dumps(results.summary() | {"command": command}, indent=2))
     (folder / "report.html").write_text(render(results, images, "VAMPnet report", command), encoding="utf-8")
 

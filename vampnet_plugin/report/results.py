@@ -1,74 +1,105 @@
 """The standard analysis of a model on a data set."""
 
 import platform
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any, TypeVar
 
+import mdtraj as md
 import numpy as np
+from deeptime.util.validation import ImpliedTimescales
 
-from vampnet_plugin import plots
-from vampnet_plugin.exceptions import VAMPNetWarning
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.structures import StructureReader, has_structures
+from vampnet_plugin.exceptions import collected_warnings
 from vampnet_plugin.kinetics import interpretation
+from vampnet_plugin.kinetics.bootstrap import Bootstrap
+from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
 from vampnet_plugin.kinetics.events import lower_bounds
 from vampnet_plugin.kinetics.msm import KoopmanMSM
+from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.plots.layout import grid
 from vampnet_plugin.version import __version__
 
 _LIBRARIES = ("deeptime", "torch", "numpy", "scipy", "mdtraj")
+MAX_SHOWN_STATES, N_STRUCTURES, N_RESIDUES = 12, 10, 5
 Value = TypeVar("Value")
-
-
-@contextmanager
-def collected_warnings(messages: list[str]) -> Iterator[None]:
-    """Add the package's warnings inside the block to ``messages``, once each, instead of showing them."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", VAMPNetWarning)
-            yield
-    finally:
-        for warning in caught:
-            if not issubclass(warning.category, VAMPNetWarning):
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-            elif str(warning.message) not in messages:
-                messages.append(str(warning.message))
 
 
 class Results:
     """Everything that a report shows. An analysis that the data is too short for is None, with a warning."""
 
+    bootstrap: Bootstrap | None = None
+    timescales: ImpliedTimescales | None = None
+    ck_test: CKTest | None = None
+    msm: KoopmanMSM | None = None
+    rates: RateAnalysis | None = None
+
     def __init__(
         self, model: VAMPNetModel, data: Any, weights: Any = None, earlier_warnings: Sequence[str] = ()
     ) -> None:
         self.model, self.warnings = model, list(dict.fromkeys([*earlier_warnings, *model.warnings]))
+        self.network_notes: list[str] = []
         with collected_warnings(self.warnings):
             self.kinetics = kinetics = model.kinetics(data, weights=weights)
             self.koopman = kinetics.koopman()
             self.events = kinetics.events(self.koopman)
-            self.bootstrap = self._attempt("No error bars", kinetics.resample)
-            n_samples = 200 if self.bootstrap else 0
-            self.timescales = self._attempt(
-                "No implied timescales", lambda: kinetics.implied_timescales(None, n_samples)
-            )
-            self.ck_test = self._attempt("No Chapman-Kolmogorov test", lambda: kinetics.ck_test(n_samples=n_samples))
-            if self.koopman.moments.n_pairs != model.moments.n_pairs or not np.allclose(
-                self.koopman.koopman_matrix, model.koopman_matrix, atol=1e-6
-            ):
-                findings = kinetics.evidence(self.koopman, self.events).findings()
-                self.warnings += [f"In this data: {text}" for text in findings if text not in self.warnings]
-        # What the MSM has to say concerns only its figure, and mostly repeats the verdicts.
-        self.network_notes: list[str] = []
-        with collected_warnings(self.network_notes):
-            try:
-                self.msm: KoopmanMSM | None = kinetics.to_msm(reversible=model.reversible)
-            except ValueError as error:
-                self.msm = None
-                self.network_notes.append(f"These are entries of the Koopman matrix. {error}")
+            if model.n_states > 1:
+                self.bootstrap = self._attempt("No error bars", kinetics.resample)
+            if model.n_states > 1 and not model.is_biased:
+                self._analyse_dynamics()
         self.ranking = interpretation.rank_features(kinetics, self.koopman.eigenvectors[:, 1:], 3)
         self.timestep_ps = kinetics.data.timestep_ps
+
+    def _analyse_dynamics(self) -> None:
+        model, kinetics, n_samples = self.model, self.kinetics, 200 if self.bootstrap else 0
+        self.timescales = self._attempt("No implied timescales", lambda: kinetics.implied_timescales(None, n_samples))
+        self.ck_test = self._attempt("No Chapman-Kolmogorov test", lambda: kinetics.ck_test(n_samples=n_samples))
+        if self.koopman.moments.n_pairs != model.moments.n_pairs or not np.allclose(
+            self.koopman.koopman_matrix, model.koopman_matrix, atol=1e-6
+        ):
+            findings = kinetics.evidence(self.koopman, self.events).findings()
+            self.warnings += [f"In this data: {text}" for text in findings if text not in self.warnings]
+        if self.bootstrap and model.n_states <= MAX_SHOWN_STATES and not kinetics.data.paired:
+            self.rates = RateAnalysis(kinetics, self.bootstrap)
+        # What the MSM has to say concerns only its figure, and mostly repeats the verdicts.
+        with collected_warnings(self.network_notes):
+            try:
+                self.msm = kinetics.to_msm(reversible=model.reversible)
+            except ValueError as error:
+                self.network_notes.append(f"These are entries of the Koopman matrix. {error}")
+
+    @cached_property
+    def passages(self) -> list[list[Rates]]:
+        """From each state, by row, to each other. In the place of the state itself stands its lifetime."""
+        rates, states = self.rates, range(self.model.n_states)
+        return [[rates.lifetime(i) if i == j else rates.between(i, j) for j in states] for i in states] if rates else []
+
+    @cached_property
+    def structures(self) -> list[md.Trajectory]:
+        """Of each state, if the coordinates can be read again."""
+        if not has_structures(data := self.kinetics.data):
+            return []
+        return StructureReader(data).solutes(interpretation.representative_frames(self.kinetics, N_STRUCTURES, 0))
+
+    @cached_property
+    def residues(self) -> list[list[tuple[str, float]]]:
+        """For each state, the residues that best tell it from the rest, if the features have residues."""
+        try:
+            labels, strengths = self.ranking.by_residue(self.kinetics.data)
+        except ValueError:
+            return []
+        return [[(labels[i], row[i]) for i in np.argsort(-row, kind="stable")[:N_RESIDUES]] for row in strengths]
+
+    @cached_property
+    def frame_weights(self) -> Array:
+        """That give the states their populations, for the free-energy surface."""
+        states, given = np.concatenate(self.kinetics.dtrajs()), self.kinetics.weights
+        sampled = np.bincount(states, given, self.model.n_states)
+        factors = self.koopman.stationary_distribution / np.maximum(sampled, 1e-300)
+        return np.asarray(factors[states] * (1 if given is None else given))
 
     def _attempt(self, consequence: str, analysis: Callable[[], Value]) -> Value | None:
         try:
@@ -77,44 +108,12 @@ class Results:
             self.warnings.append(f"{consequence}: {error}")
             return None
 
-    def figures(self, coordinates: dict[str, Any] | None = None) -> dict[str, Any]:
-        """matplotlib figures by name. States are mapped over two named ``coordinates``, or the slow processes."""
-        from matplotlib.figure import Figure
-
-        figures: dict[str, Any] = {}
-
-        def axes(name: str, n_panels: int = 0) -> Any:
-            figure = figures[name] = Figure(figsize=(5.5, 4), layout="constrained")
-            return grid(figure, n_panels) if n_panels else figure.add_subplot()
-
-        n_states, data = self.model.n_states, self.kinetics.data
-        plots.training(self.model, axes("training"))
-        if self.timescales:
-            plots.implied_timescales(self.timescales, axes("timescales"), k=10)
-        if self.ck_test:
-            plots.ck_test(self.ck_test, axes("ck_test", n_states if n_states <= 12 else 0))
-        plots.network(self.msm or self.koopman, axes("network"), timestep_ps=self.timestep_ps)
-        coordinates = coordinates or self._telling_features()
-        if len(coordinates) == 2:
-            labels = [name.replace("$", r"\$") for name in coordinates]
-            x, y = coordinates.values()
-            plots.state_map(self.kinetics.memberships, x, y, ax=axes("states"), labels=labels)
-        featurizer = data.provenance.featurizer
-        if featurizer and any(block.kind == "contacts" for block in featurizer.blocks) and n_states <= 12:
-            plots.contact_maps(
-                interpretation.state_means(self.kinetics),
-                data,
-                axes("contact_maps", n_states),
-                populations=self.koopman.stationary_distribution,
-            )
-        return figures
-
-    def _telling_features(self) -> dict[str, Any]:
-        """The two features that best follow the two slowest processes."""
-        data, strengths = self.kinetics.data, np.abs(self.ranking.processes)
-        first = int(strengths[0].argmax())
-        second = next((int(i) for i in np.argsort(-strengths[min(1, len(strengths) - 1)]) if i != first), first)
-        return {data.feature_names[column]: [array[:, column] for array in data] for column in (first, second)}
+    def describe_free_energy(self, state: int) -> str:
+        """In kT, with its interval."""
+        bounds = np.transpose(self.bootstrap.interval("free_energies"))[state] if self.bootstrap and state else ()
+        return f"{self.koopman.free_energies[state]:.2f}" + (
+            " ({:.2f} to {:.2f})".format(*bounds) if len(bounds) else ""
+        )
 
     def summary(self) -> dict[str, Any]:
         """The numbers, as JSON data; an infinite or unknown number is None."""
@@ -126,12 +125,18 @@ class Results:
         )
 
         def bounds(quantity: str) -> Any:
+            if self.model.is_biased and quantity == "timescales":
+                return None
             return bootstrap and plain(np.transpose(bootstrap.interval(quantity)))
 
         return {
             "n_states": koopman.n_states,
             "lagtime_frames": koopman.lagtime,
             "timestep_ps": self.timestep_ps,
+            "time_step": data.provenance.describe_time(),
+            "choice": self.model.choice and asdict(self.model.choice),
+            "passage_times_frames": plain([[rates.mfpt for rates in row] for row in self.passages]),
+            "passage_times_frames_95": plain([[rates.interval() for rates in row] for row in self.passages]),
             "timescales_frames": plain(koopman.timescales()),
             "timescales_frames_95": bounds("timescales"),
             "lower_bounds": lower_bounds(koopman, self.events).tolist(),
@@ -140,13 +145,16 @@ class Results:
             "events": self.events.counts,
             "stationary_distribution": plain(koopman.stationary_distribution),
             "stationary_distribution_95": bounds("stationary_distribution"),
-            "koopman_matrix": plain(koopman.koopman_matrix),
+            "free_energies_kT": plain(koopman.free_energies),
+            "free_energies_kT_95": bounds("free_energies"),
+            "bias": data.provenance.bias,
+            "koopman_matrix": None if self.model.is_biased else plain(koopman.koopman_matrix),
             "symmetrised_share": koopman.symmetrised_share,
             "ck_test_passed": self.ck_test and self.ck_test.passed,
             "validation_score": plain(self.model.history.validation_score),
             "warnings": self.warnings,
             "data": {
-                "files": list(dict.fromkeys(map(str, data.sources or ()))),
+                "files": list(dict.fromkeys(name for s in data.sources or () for name in dict(s.files) or [str(s)])),
                 "trajectories": len(data),
                 "frames": sum(data.lengths),
                 "features": data.n_features,

@@ -231,7 +231,7 @@ def compare(
     dim = sizes[0] - 1 if dim is None else whole_number("dim", dim)
     plans = [replace(variant(estimator, n_states=n, lagtime=lagtime).plan(), progress=False) for n in sizes]
     problem = VAMPNet(sizes[-1], lagtime).problem(data)
-    if problem.data.paired:
+    if problem.data.unbiased("a comparison").paired:
         raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
     if not isinstance(clusterings or {}, Mapping) or {"vampnet", "msm"} & set(clusterings or {}):
         raise ValueError("clusterings must be a dict from names other than 'vampnet' and 'msm' to clusterings.")

@@ -108,8 +108,12 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
             raise ValueError(f"trim must be at least 0 and below 0.5, got {self.trim}.")
         if self.success is not None and not callable(self.success):
             raise TypeError("success must be a function that takes a model and returns True or False.")
-        plan, problem = replace(self.estimator.plan(), progress=False), self.estimator.problem(data, weights)
-        multiples = self._multiples(problem)
+        plan, problem = self.estimator.plan(), self.estimator.problem(data, weights)
+        problem.data.unbiased("an ensemble")
+        plan, problem, trial = self.estimator.settle(plan, problem)
+        if trial and trial.n_states == 1:
+            raise ValueError(trial.warnings[0])
+        plan, multiples = replace(plan, progress=False), self._multiples(problem)
         folder = None if self.folder is None else Path(self.folder).expanduser().absolute()
         seed = plan.seed if self.seed is None else whole_number("seed", self.seed, 0)
         if folder is not None:
@@ -133,6 +137,7 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
                     failures[index] = outcome.reason
                     continue
                 members[index] = outcome
+                outcome.model.choice = trial and trial.choice
                 if (path := paths[index]) and tasks[index].saved is None:
                     outcome.model.save(path)
         finally:

@@ -126,6 +126,7 @@ def scan(
     lags = as_list(lagtimes, "lagtimes")
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
     problem = VAMPNet(sizes[-1], lags[0]).problem(data, weights)
+    problem.data.unbiased("a scan")
     frames = sorted({problem.data.lag_in_frames(lag) for lag in lags})
     if problem.data.paired and len(frames) > 1:
         raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to scan others.")

@@ -20,7 +20,7 @@ from vampnet_plugin.training.splits import folds
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
 SAMPLE_PAIRS = 50_000
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
-SLOW = 0.5  # a correlation over one lag
+SAMPLED_RUN = 4  # lags; a sample takes its pairs in runs about this long
 SCARCE_EXCESS = 0.15  # of the optimism over one
 FACTOR_LIMITS = (0.25, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
@@ -127,7 +127,7 @@ def _optimism(trained: Array, held: Array, sampled_share: float) -> float:
     A sample of the pairs holds all events of a slow process. A fast one has more in all the data, and overfits less.
     """
     rates = -np.log(np.clip([trained, held], 1e-6, 1 - 1e-6))
-    excess = (rates[1] / rates[0] - 1) * np.where(trained > SLOW, 1, sampled_share)
+    excess = (rates[1] / rates[0] - 1) * np.minimum(1, sampled_share * (1 + 1 / (SAMPLED_RUN * rates[0])))
     return 1 + float(excess[trained > RESOLVED].max(initial=0.0))
 
 

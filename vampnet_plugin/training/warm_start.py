@@ -128,8 +128,12 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
     states = _indicators(coordinates, weights, left.shape[1] + 1)
     if n_spare := n_states - states.shape[1]:
         stride = -(-pairs.inputs.n_features // SUB_BASIN_INPUTS)
-        now, later = (end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride]))
-        states = _indicators(np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)]), weights, n_states)
+        now, later = (
+            end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride])
+        )
+        states = _indicators(
+            np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)]), weights, n_states
+        )
     return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
 
 

@@ -36,6 +36,14 @@ def complex_of(system: System, blocks: Sequence[Block]) -> Indices:
     return chains
 
 
+def is_folded(system: System, block: Block, chains: Indices) -> Array:
+    """For each pair of groups, whether it lies neither within one molecule nor within the complex."""
+    molecules = system.molecule_of[block.atoms]
+    bodies = np.where(np.isin(molecules, chains), -1, molecules)
+    lowest, highest = (extreme.reduceat(bodies, block.starts)[block.pairs] for extreme in (np.minimum, np.maximum))
+    return np.asarray(lowest.min(axis=1) != highest.max(axis=1))
+
+
 class Calculator:
     """``functions`` belong, in order, to the blocks of kind "function"."""
 
@@ -66,17 +74,10 @@ class Calculator:
             return lambda xyz, *_: geometry.superposed(xyz, atoms, reference, block.fitted).reshape(len(xyz), -1)
         if block.atoms.ndim == 2:
             return lambda xyz, *_: geometry.torsions(xyz, atoms)
-        distances = Distances(atoms, block.starts, block.pairs, self._is_folded(block))
+        distances = Distances(atoms, block.starts, block.pairs, is_folded(self._system, block, self._chains))
         if block.kind == "distances":
             return lambda xyz, cells, _: distances(xyz, cells)
         return lambda xyz, cells, _: np.exp(np.negative(values := distances(xyz, cells), out=values), out=values)
-
-    def _is_folded(self, block: Block) -> Array:
-        """For each pair of groups, whether it lies neither within one molecule nor within the complex."""
-        molecules = self._system.molecule_of[block.atoms]
-        bodies = np.where(np.isin(molecules, self._chains), -1, molecules)
-        lowest, highest = (extreme.reduceat(bodies, block.starts)[block.pairs] for extreme in (np.minimum, np.maximum))
-        return np.asarray(lowest.min(axis=1) != highest.max(axis=1))
 
     def __call__(self, frames: Chunk) -> tuple[Array, Array]:
         """The features, and for each frame whether a molecule is torn with no cell to mend it by."""

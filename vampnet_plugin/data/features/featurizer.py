@@ -12,6 +12,7 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.features import functions, geometry
+from vampnet_plugin.data.features.automatic import suitable_blocks
 from vampnet_plugin.data.features.calculator import Calculator, complex_of
 from vampnet_plugin.data.features.functions import FeatureFunction
 from vampnet_plugin.data.features.kinds import KINDS, Block, Scope
@@ -33,8 +34,10 @@ def parse_features(features: Features) -> list[str | FeatureFunction]:
     items = [features] if isinstance(features, str) or callable(features) else list(features)
     kinds = [kind for item in items for kind in (re.split(r"\s*[+,]\s*", item) if isinstance(item, str) else [item])]
     for kind in kinds or [None]:
-        if not callable(kind) and kind not in KINDS:
-            raise ValueError(f"Unknown features {kind!r}. Choose from {', '.join(KINDS)}, or pass a function.")
+        if not callable(kind) and kind not in KINDS and kinds != ["auto"]:
+            raise ValueError(
+                f"Unknown features {kind!r}. Choose from {', '.join(KINDS)}, or pass a function or 'auto' alone."
+            )
     return kinds
 
 
@@ -50,24 +53,30 @@ class Featurizer:
     reference: Array | None
     functions: tuple[FeatureFunction, ...] = ()
     revision: int = 1  # also that of pickles which lack it
+    reason: str | None = None  # for features that were chosen automatically
 
     @classmethod
     def build(cls, features: Features, scope: Scope, first: Chunk, periodic: bool = True) -> "Featurizer":
         """Resolve ``features``. The ``first`` frame is the alignment reference."""
-        kinds, system, reference = parse_features(features), scope.system, None
-        if scope.ligand is not None and "ligand_contacts" not in kinds:
+        kinds, system, reference, reason = parse_features(features), scope.system, None, None
+        if kinds == ["auto"]:
+            blocks, reason = suitable_blocks(scope)
+        elif scope.ligand is not None and "ligand_contacts" not in kinds:
             raise ValueError(
                 "Only 'ligand_contacts' uses ligand= (--ligand). Add that to the features, or leave it out."
             )
-        blocks = [
-            KINDS[kind](scope) if isinstance(kind, str) else _called(kind, scope, first, periodic) for kind in kinds
-        ]
+        else:
+            blocks = [
+                KINDS[kind](scope) if isinstance(kind, str) else _called(kind, scope, first, periodic) for kind in kinds
+            ]
         for block in (block for block in blocks if block.kind == "aligned"):
             assembler = Assembler.of(system, block.atoms, complex_of(system, blocks))
             xyz = assembler(first.xyz, Cells.of(first, periodic))[0][0, assembler.places(block.atoms)].astype(float)
             reference = xyz - xyz[block.fitted].mean(axis=0)
         own = tuple(kind for kind in kinds if not isinstance(kind, str))
-        built = cls(tuple(blocks), system.pack(), scope.selection, scope.ligand, periodic, reference, own, REVISION)
+        built = cls(
+            tuple(blocks), system.pack(), scope.selection, scope.ligand, periodic, reference, own, REVISION, reason
+        )
         vars(built)["system"] = system
         return built
 
@@ -121,6 +130,32 @@ class Featurizer:
         start = sum(len(other.names) for other in self.blocks[: self.blocks.index(block)])
         return slice(start, start + len(block.names))
 
+    @property
+    def n_ligands(self) -> int:
+        """The molecules that "ligand_contacts" measures to; one without such features."""
+        ligands = [
+            block.atoms[block.starts[block.pairs[0, 1] :]] for block in self.blocks if block.kind == "ligand_contacts"
+        ]
+        return len(np.unique(self.system.molecule_of[ligands[0]])) if ligands and self.system.is_repaired else 1
+
+    def residues(self) -> tuple[list[str], Array, Array]:
+        """The names of the residues that the features describe, and matching arrays of residues and columns."""
+        links = [np.zeros((0, 2), dtype=int)]
+        for block in (block for block in self.blocks if block.kind != "function"):
+            if len(block.pairs):
+                atoms = block.atoms[block.starts][block.pairs[:, : 1 if block.kind == "ligand_contacts" else 2]]
+            else:  # the two middle atoms of a torsion belong to its residue
+                atoms = (
+                    np.repeat(block.atoms, 3)[:, None]
+                    if block.atoms.ndim == 1
+                    else np.repeat(block.atoms[:, 1:2], 2, axis=0)
+                )
+            columns = np.repeat(self.columns(block).start + np.arange(len(atoms)), atoms.shape[1])
+            links.append(np.column_stack([self.system.residue_of[atoms.ravel()], columns]))
+        residues, columns = np.concatenate(links).T
+        used, places = np.unique(residues, return_inverse=True)
+        return [self.system.residues[index].label for index in used], places, columns
+
     def realign(self, values: Array) -> Array:
         """Features whose "aligned" columns refer to this reference, whichever they were aligned to before."""
         if self.reference is None:
@@ -148,7 +183,7 @@ class Featurizer:
 
     def to_data(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """JSON data and arrays from which :meth:`from_data` restores all but the functions."""
-        settings = {name: getattr(self, name) for name in ("selection", "ligand", "periodic", "revision")}
+        settings = {name: getattr(self, name) for name in ("selection", "ligand", "periodic", "revision", "reason")}
         arrays = {f"{i}.{key}": getattr(block, key) for i, block in enumerate(self.blocks) for key in _INDEX_ARRAYS}
         arrays["topology"] = self.packed_topology
         if self.reference is not None:

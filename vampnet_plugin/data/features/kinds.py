@@ -43,6 +43,16 @@ class Block:
         """The places of the superposed atoms of an "aligned" block."""
         return self.starts if len(self.starts) else np.arange(len(self.atoms))
 
+    def atom_pairs(self) -> tuple[Indices, Indices]:
+        """All atom pairs of all pairs of groups, and where each pair of groups begins among them."""
+        sizes, (first, second) = np.diff([*self.starts, len(self.atoms)]), self.pairs.T
+        counts = sizes[first] * sizes[second]
+        begins = np.cumsum(counts) - counts
+        owner = np.repeat(np.arange(len(counts)), counts)
+        row, column = np.divmod(np.arange(counts.sum()) - begins[owner], sizes[second][owner])
+        places = np.column_stack([self.starts[first][owner] + row, self.starts[second][owner] + column])
+        return self.atoms[places].astype(np.int32), begins
+
 
 @dataclass(frozen=True)
 class Scope:

@@ -28,7 +28,7 @@ class LegacyCalculator:
     ) -> None:
         self._system, self._blocks, self._functions = system, blocks, functions
         self._reference, self._periodic = reference, periodic
-        self._atom_pairs = {block: _atom_pairs(block) for block in blocks if len(block.pairs)}
+        self._atom_pairs = {block: block.atom_pairs() for block in blocks if len(block.pairs)}
 
     def __call__(self, chunk: Chunk) -> tuple[Array, Array]:
         frames = as_trajectory(chunk.xyz, self._system.topology, chunk, chunk.cells)
@@ -55,17 +55,6 @@ class LegacyCalculator:
         atom_pairs, begins = self._atom_pairs[block]
         distances = np.minimum.reduceat(md.compute_distances(frames, atom_pairs, self._periodic), begins, axis=1)
         return np.asarray(distances if block.kind == "distances" else np.exp(-distances))
-
-
-def _atom_pairs(block: Block) -> tuple[Indices, Indices]:
-    """All atom pairs of all pairs of groups, and where each pair of groups begins among them."""
-    sizes, (first, second) = np.diff([*block.starts, len(block.atoms)]), block.pairs.T
-    counts = sizes[first] * sizes[second]
-    begins = np.cumsum(counts) - counts
-    owner = np.repeat(np.arange(len(counts)), counts)
-    row, column = np.divmod(np.arange(counts.sum()) - begins[owner], sizes[second][owner])
-    places = np.column_stack([block.starts[first][owner] + row, block.starts[second][owner] + column])
-    return block.atoms[places].astype(np.int32), begins
 
 
 def _is_broken(system: System, atoms: Indices, frames: md.Trajectory) -> Array:

@@ -74,8 +74,9 @@ class Stream:
         """A part ends where the next one's ``head`` turns up in it."""
         hashes, times, steps, shapes = [], [], [], []
         remarks: dict[str, str] = {}
-        n_read = n_kept = 0
+        n_read, n_kept, volume = 0, 0, 0.0
         for chunk in chunks:
+            volume += float(np.abs(np.linalg.det(Cells.of(chunk).vectors)).sum()) if chunk.cells is not None else 0
             hashes.append(_hashes(chunk))
             times += [] if chunk.times is None else [chunk.times]
             steps += [] if chunk.steps is None else [chunk.steps]
@@ -94,7 +95,7 @@ class Stream:
             n_read, n_kept, self._n_frames = n_read + len(chunk.xyz), n_kept + size, self._n_frames + size
         jump = 0.0 if head is None else jump_ratio(np.concatenate(shapes), _shapes(head)[0])
         arrays = (np.concatenate(each) if each else np.zeros(0) for each in (hashes, times, steps))
-        self.stamps.append(Stamps(*arrays, n_kept, jump, list(remarks.values())))  # type: ignore[call-arg, arg-type]
+        self.stamps.append(Stamps(*arrays, n_kept, jump, volume / n_read, list(remarks.values())))  # type: ignore[call-arg, arg-type]
 
     def _features(self, frames: Chunk, pool: ThreadPoolExecutor) -> tuple[list[Array], Array]:
         calculator, n_frames = self._featurizer.calculator, len(frames.xyz)

@@ -36,7 +36,8 @@ class Found(NamedTuple):
     label: str
 
 
-def _given(top: Any) -> System:
+def given_system(top: Any) -> System:
+    """Of a file name, or an mdtraj topology or trajectory."""
     if isinstance(top, str | os.PathLike):
         return System.of(read_topology(Path(top).expanduser()))
     if not isinstance(top, md.Topology | md.Trajectory):
@@ -60,7 +61,7 @@ def find_systems(runs: Sequence[Run], like: Featurizer | None) -> list[Found]:
     """The repaired system of each run. Each topology is worked out once, on the first run that has it."""
     keys = [os.fspath(run.top) if isinstance(run.top, str | os.PathLike) else id(run.top) for run in runs]
     tops = dict(zip(keys, (run.top for run in runs), strict=True))
-    given = {key: None if top is None else _given(top) for key, top in tops.items()}
+    given = {key: None if top is None else given_system(top) for key, top in tops.items()}
     packed: dict[System, bytes] = {}
     known: dict[bytes, Found] = {}
     found = []

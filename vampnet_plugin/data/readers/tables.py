@@ -37,6 +37,7 @@ class Table:
     was_restarted: bool = False
     periods: dict[str, float] = field(default_factory=dict)  # those that the file declares
     source: Source | None = None
+    log_weights: Array | None = None
 
     @property
     def timestep_ps(self) -> float | None:
@@ -45,12 +46,16 @@ class Table:
 
     def rows(self, rows: slice | Array) -> "Table":
         """Some of the rows."""
-        return replace(self, values=self.values[rows], times=None if self.times is None else self.times[rows])
+        times, logs = (None if values is None else values[rows] for values in (self.times, self.log_weights))
+        return replace(self, values=self.values[rows], times=times, log_weights=logs)
 
     def followed_by(self, other: "Table") -> "Table":
         """With the rows of the next part."""
-        times = None if self.times is None or other.times is None else np.concatenate([self.times, other.times])
-        return replace(self, values=np.concatenate([self.values, other.values]), times=times)
+        pairs = (self.times, other.times), (self.log_weights, other.log_weights)
+        times, logs = (
+            None if first is None or second is None else np.concatenate([first, second]) for first, second in pairs
+        )
+        return replace(self, values=np.concatenate([self.values, other.values]), times=times, log_weights=logs)
 
     def period(self, place: int) -> float | None:
         """The declared period of a column."""

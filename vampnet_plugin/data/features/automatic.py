@@ -1,0 +1,63 @@
+"""The features that suit a system."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vampnet_plugin.data.features import torsions
+from vampnet_plugin.data.features.kinds import KINDS, MAX_DISTANCE_ATOMS, Block, Scope
+from vampnet_plugin.data.molecules.selection import chains_of_complex, small_molecules
+from vampnet_plugin.data.molecules.system import POLYMERS
+
+PEPTIDE_RESIDUES, CONTACT_RESIDUES, SPREAD_ATOMS = 12, 80, 48
+
+
+def _kinds(scope: Scope) -> tuple[str, list[str], str]:
+    """What the system is, its kinds of features, and the runner-up."""
+    system, atoms = scope.system, scope.atoms()
+    polymer = atoms[system.is_kind(*POLYMERS)[atoms]]
+    residues = np.unique(system.residue_of[polymer]).tolist()
+    ligands = [each for each in small_molecules(system) if len(each) > 1 and np.isin(each, atoms).any()]
+    if scope.ligand is not None or (len(ligands) == 1 and residues):
+        return (
+            "a ligand and its receptor",
+            ["ligand_contacts"],
+            "ligand_contacts+torsions, if the receptor changes shape",
+        )
+    if not residues:
+        return (
+            "a molecule without a backbone",
+            ["distances" if len(atoms) <= MAX_DISTANCE_ATOMS else "aligned"],
+            "a function",
+        )
+    angles = ["torsions"] if next(torsions.find(system, residues, torsions.BACKBONE), None) else []
+    shape = ["contacts" if 3 < len(residues) <= CONTACT_RESIDUES else "distances"]
+    if np.isin(chains_of_complex(system), system.molecule_of[polymer]).sum() > 1:
+        return (
+            "a complex",
+            shape + angles * bool(system.is_kind("nucleic")[polymer].all()),
+            "ligand_contacts with one chain as ligand=",
+        )
+    if system.is_kind("nucleic")[polymer].any():
+        return "a nucleic acid", shape + angles, "aligned"
+    if len(residues) <= PEPTIDE_RESIDUES and angles:
+        return "a peptide", angles, "torsions+chi, or distances"
+    return "a protein", shape + angles * (shape == ["distances"]), "contacts+torsions"
+
+
+def _spread(scope: Scope) -> Scope:
+    """For distances in a large system: one atom each of residues spread along the chains."""
+    system, atoms = scope.system, scope.heavy(scope.selection)
+    atoms = atoms[scope.shared[atoms] & system.is_kind(*POLYMERS)[atoms]]
+    if len(np.unique(system.residue_of[atoms])) <= CONTACT_RESIDUES:
+        return scope
+    backbone = np.array([atom for atom in atoms if system.name(atom) in ("CA", "BB", "P", "BB1")] or atoms)
+    kept = backbone[np.unique(np.linspace(0, len(backbone) - 1, SPREAD_ATOMS).astype(int))]
+    return replace(scope, selection=scope.selection or "all", shared=np.isin(np.arange(system.n_atoms), kept))
+
+
+def suitable_blocks(scope: Scope) -> tuple[list[Block], str]:
+    """The blocks, and why they were chosen."""
+    what, kinds, runner_up = _kinds(scope)
+    blocks = [KINDS[kind](_spread(scope) if kind == "distances" else scope) for kind in kinds]
+    return blocks, f"Features: {'+'.join(kinds)}, which suit {what}. Runner-up: {runner_up}."

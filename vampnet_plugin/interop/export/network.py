@@ -1,0 +1,71 @@
+"""A model's network as one differentiable module, from raw features to what a simulation is biased along."""
+
+import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vampnet_plugin.kinetics.interpretation import SMALLEST_MEMBERSHIP, sides
+from vampnet_plugin.training.lobes import Products
+
+if TYPE_CHECKING:
+    from vampnet_plugin.model import VAMPNetModel
+
+OUTPUTS = ("memberships", "eigenfunctions", "slow_coordinates")
+ROUNDING = 1e-12
+
+
+class _SmoothProducts(nn.Module):
+    """:class:`Products` with the root rounded off at zero, where its slope, and so the force, would be infinite."""
+
+    def __init__(self, products: Products) -> None:
+        super().__init__()
+        self.products = products
+
+    def forward(self, frames: Tensor) -> Tensor:
+        first, second = (frames.index_select(1, factors) for factors in self.products.factors)
+        product = (first * second).double()
+        is_square = self.products.factors[0] == self.products.factors[1]
+        roots = torch.where(is_square, first.abs(), (product * (product * product + ROUNDING) ** -0.25).float())
+        return torch.cat([frames, (roots - self.products.mean) * self.products.scale], dim=1)
+
+
+class Outputs(nn.Module):
+    """From ``(frames, features)`` or ``(features,)`` to all ``outputs``, or to that with this ``index``."""
+
+    mean: Tensor
+    scale: Tensor
+    mixing: Tensor
+
+    def __init__(self, model: "VAMPNetModel", outputs: str, index: int | None) -> None:
+        super().__init__()
+        network, self.is_odds = model.network, outputs == "slow_coordinates"
+        lobe = copy.deepcopy(network.lobes.first).cpu()
+        layers = list(lobe) if isinstance(lobe, nn.Sequential) else [lobe]
+        layers = [layer for layer in layers if not isinstance(layer, Products) or layer.n_products]
+        self.lobe = nn.Sequential(
+            *(_SmoothProducts(layer) if isinstance(layer, Products) else layer for layer in layers)
+        )
+        mixing = {
+            "memberships": np.eye(model.n_states),
+            "slow_coordinates": sides(model.events.rare_states, model.n_states),
+        }
+        columns = mixing.get(outputs, model.eigenvectors[:, 1:])[:, slice(None) if index is None else [index]]
+        if np.abs(np.imag(columns)).max() > 1e-9:
+            raise ValueError(
+                "Some eigenfunctions are complex. Export 'slow_coordinates', one eigenfunction by its index=, "
+                "or those of a model fitted with reversible=True."
+            )
+        self.register_buffer("mean", torch.tensor(network.mean, dtype=torch.float64))
+        self.register_buffer("scale", torch.tensor(network.scale, dtype=torch.float64))
+        self.register_buffer("mixing", torch.tensor(np.real(columns)[np.argsort(network.order)].astype(np.float32)))
+
+    def forward(self, features: Tensor) -> Tensor:
+        memberships = self.lobe(((features.double() - self.mean) * self.scale).float().reshape(-1, len(self.mean)))
+        if not self.is_odds:
+            return (memberships @ self.mixing).to(features.dtype)  # type: ignore[no-any-return]
+        floored = memberships.clamp(min=SMALLEST_MEMBERSHIP)
+        rare, common = (floored @ side + SMALLEST_MEMBERSHIP for side in (self.mixing, 1 - self.mixing))
+        return (rare.log() - common.log()).to(features.dtype)  # type: ignore[no-any-return]

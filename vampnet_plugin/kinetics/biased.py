@@ -1,0 +1,142 @@
+"""Populations from a biased run, which has no physical kinetics."""
+
+import copy
+from typing import Any, NoReturn
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.units import Lag
+from vampnet_plugin.display import TextTable
+from vampnet_plugin.exceptions import listing
+from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.bootstrap import Bootstrap, block_weights
+from vampnet_plugin.kinetics.diagnostics import FEW_WEIGHTED_FRAMES
+from vampnet_plugin.kinetics.events import Events
+from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
+from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
+
+NO_KINETICS = "The run is biased, so its timescales and rates are not physical"
+BLOCK_TIMESCALES, FEWEST_BLOCKS, MOST_BLOCKS = 10, 8, 100
+FEW_STATE_FRAMES = 20
+
+
+class Equilibrium(KoopmanModel):
+    """The slow functions of a biased run with its unbiased ``populations``. Its timescales are NaN."""
+
+    def __init__(self, moments: Moments, populations: Array) -> None:
+        super().__init__(moments.symmetrised(), reversible=True)
+        self.stationary_distribution = populations
+
+    def timescales(self, k: int | None = None) -> Array:
+        """Unknown."""
+        return super().timescales(k) * np.nan
+
+
+class BiasedBootstrap(Bootstrap):
+    """The sampling error of populations and free energies."""
+
+    def interval(self, quantity: str = "stationary_distribution", confidence: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper bounds of "stationary_distribution" or "free_energies"."""
+        if quantity in ("timescales", "koopman_matrix"):
+            raise ValueError(f"{NO_KINETICS}. Choose 'stationary_distribution' or 'free_energies'.")
+        return super().interval(quantity, confidence)
+
+    def table(self) -> TextTable:
+        """The populations and free energies with their intervals."""
+        prior = self.prior
+        columns = prior.stationary_distribution, *self.interval(), prior.free_energies, *self.interval("free_energies")
+        rows = [
+            [f"state {i}", f"{share:.1%}", f"{low:.1%} to {high:.1%}", f"{energy:.2f}", f"{least:.2f} to {most:.2f}"]
+            for i, (share, low, high, energy, least, most) in enumerate(zip(*columns, strict=True))
+        ]
+        header = ["", "unbiased population", "95 % interval", "free energy (kT)", "95 % interval"]
+        return TextTable(
+            f"Bootstrap: {len(self.samples)} samples of {self.n_blocks} blocks", header, rows, [f"{NO_KINETICS}."]
+        )
+
+
+def _effective(weights: Array) -> float:
+    """Kish's number of equally weighted frames that would do as well."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+class BiasedKinetics(Kinetics):
+    """A state's population is the weight of the frames for which it is the most probable one.
+
+    The stationary distribution of a Koopman matrix would undo the weights, since that matrix moves under the bias.
+    """
+
+    weights: Array
+
+    def require_dynamics(self) -> NoReturn:
+        """Always refuses."""
+        raise ValueError(
+            f"{NO_KINETICS}. model.bootstrap gives populations; for rates, add unbiased runs and use vp.tram."
+        )
+
+    def _sums(self, n_blocks: int) -> Array:
+        """The weight in each state, for blocks of equally many frames that have any."""
+        states, n_states = np.concatenate(self.dtrajs())[self.weights > 0], self.rows[0:1].shape[1]
+        places = np.arange(len(states)) * n_blocks // len(states) * n_states + states
+        return np.bincount(places, self.weights[self.weights > 0], n_blocks * n_states).reshape(n_blocks, n_states)
+
+    def koopman(self, lagtime: Lag | None = None) -> Equilibrium:
+        """The populations, and no timescales."""
+        (sums,) = self._sums(1)
+        return Equilibrium(self.moments(self._frames(lagtime)).combine(), sums / sums.sum())
+
+    def resample(
+        self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
+    ) -> Bootstrap:
+        """Blocks must outlast the slowest process of the run as it was simulated, since frames are averaged."""
+        prior, plain = self.koopman(lagtime), Kinetics(self.rows, self.data, self.lagtime)
+        slowest = estimate(plain.moments(self.lagtime).combine(), False).timescales().max(initial=1.0)
+        n_blocks = int(np.clip(len(self.rows) / (BLOCK_TIMESCALES * slowest), FEWEST_BLOCKS, MOST_BLOCKS))
+        sums = self._sums(n_blocks if block_length is None else max(2, len(self.rows) // self._frames(block_length)))
+        samples = []
+        for totals in block_weights(len(sums), n_samples, seed, _effective(sums.sum(axis=1))) @ sums:
+            samples.append(copy.copy(prior))
+            samples[-1].stationary_distribution = totals / totals.sum()
+        return BiasedBootstrap(prior, samples, len(sums))
+
+    def bootstrap(self, *arguments: Any, **options: Any) -> Bootstrap:
+        """The uncertainty of populations and free energies."""
+        return self.resample(*arguments, **options)
+
+    def equilibrium_weights(self, lagtime: Lag | None = None) -> list[Array]:
+        """Those of the bias."""
+        return Frames(self.data).split(self.weights / self.weights.sum())
+
+    def findings(self, model: KoopmanModel, events: Events) -> list[str]:
+        """Few effective frames, and states that the runs do not keep returning to."""
+        dtrajs, findings = self.dtrajs(), []
+        states = np.concatenate(dtrajs)
+        sizes = [_effective(self.weights[states == state]) for state in range(model.n_states)]
+        if (total := _effective(self.weights)) < FEW_WEIGHTED_FRAMES:
+            findings.append(
+                f"The weights are so uneven that only about {total:.0f} effective frames count, so the populations are "
+                "uncertain. Check the temperature and the energy unit, leave out a longer transient, or simulate more."
+            )
+        elif few := [state for state, size in enumerate(sizes) if size < FEW_STATE_FRAMES]:
+            findings.append(
+                f"State {listing(few)} rests on fewer than {FEW_STATE_FRAMES} effective frames. Simulate more."
+            )
+        if len(dtrajs) > 1 and np.mean([len(np.unique(each)) < model.n_states for each in dtrajs]) > 0.5:
+            findings.append(
+                "Most runs miss a state, so their weights cannot be pooled, and the populations may be wrong. "
+                "For umbrella windows, use vp.tram."
+            )
+        elif rare := [p for p in np.flatnonzero(model.is_resolved) if events.counts[p] < FEW_EVENTS]:
+            findings.append(
+                f"Even with the bias, the run makes only {events.counts[rare[0]]} round trip(s) to state "
+                f"{listing(events.rare_states[rare[0]])}, so the population there has not converged. Simulate more."
+            )
+        return findings
+
+
+def kinetics_class(is_biased: bool) -> type[Kinetics]:
+    """The analyses that suit the data."""
+    return BiasedKinetics if is_biased else Kinetics

@@ -1,0 +1,105 @@
+"""Rate constants and the standard free energy of binding."""
+
+import numbers
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.constants import Avogadro, calorie
+
+from vampnet_plugin.data.trajectories import Provenance
+from vampnet_plugin.data.units import format_number, thermal_energy
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.exceptions import listing
+from vampnet_plugin.kinetics.rates import Rates
+
+LITRES_PER_NM3 = 1e-24
+_MOLAR = {"M": 1.0, "mM": 1e-3, "uM": 1e-6, "µM": 1e-6, "μM": 1e-6, "nM": 1e-9}
+QUANTITIES = ("k_on", "k_off", "free_energy")
+
+
+def molar(concentration: float | str | None, provenance: Provenance) -> tuple[float, str]:
+    """The ligand's concentration in mol/L, and where it came from."""
+    if concentration is None:
+        if provenance.cell_volume is None:
+            raise ValueError("The data has no box to take the concentration from. Give concentration=, as in '5 mM'.")
+        n_ligands = provenance.featurizer.n_ligands if provenance.featurizer else 1
+        origin = f"{n_ligands} ligand(s) in the mean box of {provenance.cell_volume:,.0f} nm³"
+        return n_ligands / (Avogadro * provenance.cell_volume * LITRES_PER_NM3), origin
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)\s*(\w+)\s*", str(concentration))
+    value = (
+        float(concentration)
+        if isinstance(concentration, numbers.Real)
+        else float(found[1]) * _MOLAR.get(found[2], 0)
+        if found
+        else 0
+    )
+    if not 0 < value < np.inf:
+        raise ValueError(f"concentration is a positive number in mol/L, or text such as '5 mM', not {concentration!r}.")
+    return value, "as given"
+
+
+@dataclass(frozen=True, repr=False)
+class Binding(ShownAsTable):
+    """The kinetics of one site and its ligand.
+
+    Attributes
+    ----------
+    k_on : ``1 / (mfpt(unbound, bound) * concentration)``, per molar and second
+    k_off : ``1 / mfpt(bound, unbound)``, per second
+    free_energy : ``-RT ln(bound / unbound * 1 M / concentration)`` of the two populations, in kJ/mol
+    concentration : in mol/L
+    on, off : the two passages, with their pathways, and whether they are only bounds
+    """
+
+    on: Rates
+    off: Rates
+    temperature: float
+    concentration: float
+    concentration_origin: str
+
+    def __post_init__(self) -> None:
+        thermal_energy(self.temperature)
+        if self.on.timestep_ps is None:
+            raise ValueError("Rate constants need the time step. Give it to vp.load: timestep='1 ns'.")
+
+    def _in_units(self, quantity: str, value: float) -> float:
+        if quantity == "free_energy":
+            return float(thermal_energy(self.temperature) * (value + np.log(self.concentration)))
+        return value * 1e12 / (self.on.timestep_ps or 1) / (self.concentration if quantity == "k_on" else 1)
+
+    @property
+    def k_on(self) -> float:
+        return self._in_units("k_on", self.on.rate)
+
+    @property
+    def k_off(self) -> float:
+        return self._in_units("k_off", self.off.rate)
+
+    @property
+    def free_energy(self) -> float:
+        return self._in_units("free_energy", self.on.free_energy)
+
+    def interval(self, quantity: str, confidence: float = 0.95) -> tuple[float, float]:
+        """The bounds of "k_on", "k_off" or "free_energy"."""
+        if quantity not in QUANTITIES:
+            raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
+        rates = self.off if quantity == "k_off" else self.on
+        low, high = rates.interval("free_energy" if quantity == "free_energy" else "rate", confidence)
+        return self._in_units(quantity, low), self._in_units(quantity, high)
+
+    def table(self) -> TextTable:
+        """The constants with their intervals."""
+        rows = []
+        for name, unit, rates in (("k_on", "/M/s", self.on), ("k_off", "/s", self.off)):
+            low, high = self.interval(name)
+            span = f"{format_number(low)} to" if low else "at most"
+            estimate = f"{format_number(getattr(self, name))} {unit}" if rates.n_events else ""
+            rows.append([name, estimate, f"{span} {format_number(high)} {unit}", str(rates.n_events)])
+        for unit, size in (("kJ/mol", 1), ("kcal/mol", calorie)):
+            energy, low, high = np.array([self.free_energy, *self.interval("free_energy")]) / size
+            rows.append(["standard free energy", f"{energy:.1f} {unit}", f"{low:.1f} to {high:.1f}", ""])
+        notes = [f"Concentration: {1e3 * self.concentration:.3g} mM, {self.concentration_origin}."]
+        notes += [doubt for doubt in (self.on.doubt, self.off.doubt) if doubt]
+        title = f"Binding into state {listing(self.on.target)} from {listing(self.on.source)} at {self.temperature:g} K"
+        return TextTable(title, ["", "estimate", "95 % interval", "events"], rows, notes)

@@ -1,0 +1,89 @@
+"""Figures of the molecule: its structures, and the residues that tell states apart."""
+
+from typing import Any
+
+import mdtraj as md
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.molecules.names import kind_by_name
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.kinetics.interpretation import FeatureRanking
+from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
+
+TRACE_RESIDUES = 15  # a longer chain is drawn as the line through its backbone
+MAX_TICKS = 14
+_ELEMENTS = {"N": "#3050c8", "O": "#d03030", "S": "#c8b030"}
+
+
+def _parts(structures: md.Trajectory) -> tuple[Array, Array, Array]:
+    """The lines of the polymer, the bonds of the other molecules, and the atoms of those."""
+    atoms = list(structures.topology.atoms)
+    is_polymer = np.array(
+        [
+            kind_by_name(a.residue.name, a.residue.n_atoms) in ("protein", "nucleic")
+            or (a.residue.is_protein and a.residue.name != "UNK")
+            for a in atoms
+        ]
+    )
+    is_polymer |= not is_polymer.any()
+    is_heavy = np.array([atom.element.symbol != "H" for atom in atoms])
+    bonds = np.array([[a.index, b.index] for a, b in structures.topology.bonds], dtype=int).reshape(-1, 2)
+    bonds = bonds[is_heavy[bonds].all(axis=1)]
+    trace = np.array([a.index for a in atoms if is_polymer[a.index] and a.name in ("CA", "BB", "P")], dtype=int)
+    lines = bonds[is_polymer[bonds].all(axis=1)]
+    if len(trace) > TRACE_RESIDUES:
+        lines = np.column_stack([trace[:-1], trace[1:]])
+        lines = lines[np.linalg.norm(np.diff(structures.xyz[0, lines], axis=1)[:, 0], axis=1) < 0.85]
+    is_ligand = ~is_polymer & is_heavy & np.array([atom.residue.n_atoms > 1 for atom in atoms])
+    return lines, bonds[is_ligand[bonds].all(axis=1)], np.flatnonzero(is_ligand)
+
+
+def structures(states: list[md.Trajectory], ax: Any = None) -> Any:
+    """``model.structures(data)``, one panel per state and all from the same side. A ligand has its state's colour."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import to_rgba
+
+    lines, ligand_bonds, ligand = _parts(states[0])
+    shown = np.unique(lines) if len(lines) else np.arange(states[0].n_atoms)
+    cloud = np.concatenate([each.xyz[:, shown].reshape(-1, 3) for each in states])
+    view = np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)[2].T
+    view[:, 2] = np.cross(view[:, 0], view[:, 1])  # a mirror image would be another molecule
+    views = [(each.xyz - cloud.mean(axis=0)) @ view for each in states]
+    reach = 1.08 * max(np.abs(xyz[:, np.union1d(shown, ligand), :2]).max() for xyz in views)
+    axes, symbols = panels(ax, len(states)), [atom.element.symbol for atom in states[0].topology.atoms]
+    for state, (panel, xyz, colour) in enumerate(zip(axes, views, state_colours(len(states)), strict=True)):
+        base = np.array(to_rgba("0.35") if len(ligand) else colour)
+        panel.add_collection(
+            LineCollection(xyz[1:, lines, :2].reshape(-1, 2, 2), colors=[(*base[:3], 0.22)], linewidths=0.8)
+        )
+        depth = xyz[0, lines, 2].mean(axis=1)
+        paleness = 0.65 * (depth.max(initial=0) - depth) / max(2.0, np.ptp(depth) if len(depth) else 0)
+        order, tints = np.argsort(depth), base + (1 - base) * paleness[:, None]
+        panel.add_collection(
+            LineCollection(xyz[0, lines[order], :2], colors=tints[order], linewidths=2.2, capstyle="round")
+        )
+        marked = [atom for atom in shown if symbols[atom] in _ELEMENTS]
+        panel.scatter(*xyz[0, marked, :2].T, c=[_ELEMENTS[symbols[atom]] for atom in marked] or None, s=22, zorder=3)
+        panel.add_collection(
+            LineCollection(xyz[:, ligand_bonds, :2].reshape(-1, 2, 2), colors=[colour], linewidths=1.6, zorder=4)
+        )
+        panel.scatter(*xyz[:, ligand, :2].reshape(-1, 2).T, color=colour, s=3, zorder=4)
+        panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=f"state {state}")
+        panel.set_axis_off()
+    return axes
+
+
+def residues(ranking: FeatureRanking, data: Trajectories, ax: Axes | None = None) -> Axes:
+    """For ``model.important_features(data)``: how strongly each residue's best feature correlates with each state."""
+    labels, strengths = ranking.by_residue(data)
+    ax, places = single(ax), np.arange(len(labels))
+    for state, (values, colour) in enumerate(zip(strengths, state_colours(len(strengths)), strict=True)):
+        ax.bar(places, 0.9 * values, 1 if len(labels) > 40 else 0.7, -state - 0.45, color=colour, linewidth=0)
+        ax.axhline(-state - 0.45, color="0.8", linewidth=0.6)
+    ticks = places[:: -(-len(labels) // MAX_TICKS)]
+    ax.set_xticks(ticks, [labels[place] for place in ticks], rotation=60, ha="right", fontsize="small")
+    ax.set_yticks(-np.arange(len(strengths)), [f"state {state}" for state in range(len(strengths))])
+    ax.set(xlim=(-1, len(labels)), ylim=(0.45 - len(strengths), 0.5))
+    ax.set_title("each row: absolute correlation from 0 to 1", fontsize="small", loc="right")
+    return ax

@@ -1,0 +1,134 @@
+"""One network for several conditions, and the kinetics of each on the shared states."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import Standardisation
+from vampnet_plugin.data.loading import conform, read
+from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.data.units import Lag
+from vampnet_plugin.estimator import AUTO, VAMPNet, variant
+from vampnet_plugin.exceptions import collected_warnings, listing, warn
+from vampnet_plugin.fitting import Problem, run_seed
+from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.events import CORE
+from vampnet_plugin.kinetics.rates import RateAnalysis
+from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.studies import labels
+from vampnet_plugin.studies.conditions_result import Conditions
+from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.network import Network, on_cpu_by_default
+
+
+def _read(conditions: Mapping[str, Any]) -> dict[str, Trajectories]:
+    if not isinstance(conditions, Mapping) or len(conditions) < 2:
+        raise ValueError("Pass two or more conditions by name: {'wild': data_1, 'mutant': data_2}.")
+    found: dict[str, Trajectories] = {}
+    for name, source in conditions.items():
+        try:
+            data = read(source).unbiased("compare_conditions")
+            first = next(iter(found.values()), data)
+            found[name] = first.matching(conform(data, first.provenance, first.n_features))
+        except ValueError as error:
+            raise ValueError(
+                f"In the condition {name!r}: {error} For like features, use vp.load(files, top=..., like=first)."
+            ) from error
+    return found
+
+
+def _with_front(model: VAMPNetModel, standardisation: Standardisation, directions: Array) -> Network:
+    """The network of ``model``, which took standardised features less their parts along ``directions``, on raw ones."""
+    inner = model.network
+    weight = inner.scale[:, None] * (np.eye(len(directions)) - directions @ directions.T)
+    with on_cpu_by_default():
+        front = nn.Linear(len(directions), len(directions), device="meta")
+        state = {
+            "weight": torch.from_numpy(weight).float(),
+            "bias": torch.from_numpy(-inner.mean * inner.scale).float(),
+        }
+    front.load_state_dict(state, assign=True)
+    front.to(next(inner.lobes.parameters()).device)
+    lobes = Lobes(*(nn.Sequential(front, *lobe.children()) for lobe in inner.lobes.children()))
+    return Network(lobes.eval(), *standardisation, inner.order)
+
+
+def _fit(estimator: VAMPNet, parts: list[Trajectories]) -> tuple[VAMPNetModel, list[str]]:
+    """The shared model, and what was hidden from it."""
+    data, lengths = parts[0].joined(parts[1:]), [sum(part.lengths) for part in parts]
+    problem = estimator.problem(data, np.repeat(1 / np.array(lengths), lengths))
+    samples = labels.sample_pairs(parts, problem.lagtime, problem.standardisation)
+    is_label = labels.label_features(samples)
+    is_label &= not (is_label | (problem.standardisation.scale == 0)).all()
+    hidden = [name for name, flag in zip(data.feature_names, is_label, strict=True) if flag]
+    standardisation = problem.standardisation._replace(scale=problem.standardisation.scale * ~is_label)
+    directions = labels.label_directions([(x * ~is_label, y * ~is_label) for x, y in samples])
+    if not 0 < directions.shape[1] < np.count_nonzero(standardisation.scale):
+        return estimator.train(replace(problem, standardisation=standardisation)), hidden
+    arrays = ((array - standardisation.mean) * standardisation.scale for array in data)
+    blind = [np.float32(values - values @ directions @ directions.T) for values in arrays]
+    identity = Standardisation(np.zeros(data.n_features), (standardisation.scale > 0).astype(float))
+    model = estimator.train(
+        Problem(Trajectories(blind, Provenance(data.timestep_ps)), problem.lagtime, identity, problem.weights)
+    )  # type: ignore[arg-type]
+    model.network, model.provenance = _with_front(model, standardisation, directions), data.provenance
+    return model, [*hidden, f"{directions.shape[1]} combination(s) of features"]
+
+
+def _kinetics(model: VAMPNetModel, data: Trajectories) -> tuple[Kinetics, list[int]]:
+    """And the states that are never visited. Their traces of membership would pass for processes, so they go."""
+    kinetics = model.kinetics(data)
+    rows = kinetics.rows[0 : len(kinetics.rows)]
+    is_visited = rows.max(axis=0) > 2 * CORE
+    kinetics.rows = np.maximum(rows, 1e-30) * is_visited if is_visited.any() else rows
+    kinetics.rows /= kinetics.rows.sum(axis=1, keepdims=True)
+    kinetics.held_out = None  # which judged the processes of all conditions together
+    return kinetics, np.flatnonzero(~is_visited).tolist()
+
+
+def compare_conditions(
+    conditions: Mapping[str, Any],
+    n_states: int | str = AUTO,
+    lagtime: Lag = AUTO,
+    *,
+    seed: int | None = 0,
+    estimator: VAMPNet | None = None,
+    n_samples: int = 400,
+) -> Conditions:
+    """Fit one network to mutants, ligands, temperatures or force fields, and give each its own kinetics.
+
+    ``conditions`` holds the data of each by name, with the same features; the first is the reference. All count
+    equally, however long they are. ``estimator`` supplies the network's other settings.
+    """
+    parts, findings = _read(conditions), []
+    estimator = variant(estimator, n_states=n_states, lagtime=lagtime, seed=seed)
+    if estimator.lobe is not None:
+        raise ValueError("compare_conditions must hide labels from the network, which needs the built-in one.")
+    model, hidden = _fit(estimator, list(parts.values()))
+    if model.n_states == 1:
+        raise ValueError(model.warnings[0])
+    model.settings["weighted"], analyses, unvisited = False, {}, {}
+    for index, (name, data) in enumerate(parts.items()):
+        kinetics, unvisited[name] = _kinetics(model, data)
+        analyses[name] = analysis = RateAnalysis.of(kinetics, n_samples, run_seed(model.settings["seed"], index))
+        if unvisited[name]:
+            findings.append(
+                f"{name!r} never visits state {listing(unvisited[name])}, so its free energy and passage times there are only bounds."
+            )
+        assert analysis.bootstrap.events is not None
+        with collected_warnings([]):
+            findings += [
+                f"In {name!r}: {text}"
+                for text in kinetics.evidence(analysis.bootstrap.prior, analysis.bootstrap.events).findings()
+            ]
+    result = Conditions(
+        model, analyses, unvisited, hidden, [*(f"In the shared model: {text}" for text in model.warnings), *findings]
+    )
+    for text in result.warnings:
+        warn(text)
+    return result

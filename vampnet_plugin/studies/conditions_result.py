@@ -1,0 +1,148 @@
+"""The differences between conditions."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.units import display_unit, format_number, format_span, format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.exceptions import listing
+from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
+from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
+from vampnet_plugin.model import VAMPNetModel
+
+QUANTITIES = ("stationary_distribution", "free_energies", "mfpt")
+MAX_PASSAGE_STATES = 6  # in the table
+
+
+class Difference(NamedTuple):
+    """One condition less the reference, with its 95 % interval. NaN is unknown."""
+
+    estimate: Array
+    low: Array
+    high: Array
+
+    @property
+    def is_significant(self) -> Array:
+        """Whether the interval leaves out zero. One entry in twenty does so by chance."""
+        return np.asarray((self.low > 0) | (self.high < 0))
+
+
+@dataclass(frozen=True, repr=False)
+class Conditions(ShownAsTable):
+    """The result of ``vp.compare_conditions``.
+
+    Attributes
+    ----------
+    model : the shared network; its own kinetics are those of all conditions pooled
+    conditions : for each condition, a bootstrap on the shared states
+    unvisited : for each condition, the states that it never visits
+    hidden : the features that only tell the conditions apart, and that the network does not see
+    """
+
+    model: VAMPNetModel
+    analyses: dict[str, RateAnalysis]
+    unvisited: dict[str, list[int]]
+    hidden: list[str]
+    warnings: list[str]
+
+    @property
+    def conditions(self) -> dict[str, Bootstrap]:
+        return {name: analysis.bootstrap for name, analysis in self.analyses.items()}
+
+    def _analysis(self, name: str) -> RateAnalysis:
+        if name not in self.analyses:
+            raise ValueError(f"There is no condition {name!r}; choose from {listing(map(repr, self.analyses))}.")
+        return self.analyses[name]
+
+    def rates(self, condition: str, source: object, target: object) -> Rates:
+        """As ``model.rates``, in one condition."""
+        return self._analysis(condition).between(source, target)
+
+    def _samples(self, quantity: str, name: str) -> Array:
+        """The estimate, and then the samples. What the data only bounds is infinite in half of the samples."""
+        analysis, n = self._analysis(name), self.model.n_states
+        populations = np.where(np.isin(np.arange(n), self.unvisited[name]), 0, np.maximum(analysis.populations, 0))
+        if quantity == "stationary_distribution":
+            return populations
+        if quantity == "free_energies":
+            with np.errstate(divide="ignore"):
+                return np.asarray(-np.log(populations))
+        times = np.full((len(populations), n, n), np.nan)
+        for i, j in (pair for pair in permutations(range(n), 2) if pair[0] not in self.unvisited[name]):
+            rates = analysis.between(i, j)
+            bounds = np.resize(rates.interval(), len(rates.samples))
+            times[:, i, j] = [
+                rates.mfpt if rates.n_events else np.inf,
+                *(bounds if rates.is_lower_bound else rates.samples),
+            ]
+        return times
+
+    def difference(self, quantity: str, condition: str | None = None, reference: str | None = None) -> Difference:
+        """``condition`` less ``reference``, by default the second less the first.
+
+        ``quantity`` is "stationary_distribution", "free_energies" (``-ln population``, in kT) or "mfpt" (in frames,
+        from the state of each row to that of each column).
+        """
+        if quantity not in QUANTITIES:
+            raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
+        first, second, *_ = self.analyses
+        ours, theirs = self._samples(quantity, condition or second), self._samples(quantity, reference or first)
+        with np.errstate(invalid="ignore"):
+            differences = ours - theirs
+        # An unvisited state says nothing of how unlikely it is.
+        is_open = np.isinf(differences[0]) & (quantity == "free_energies")
+        low, high = (np.where(is_open, np.nan, bound) for bound in interval(differences[1:]))
+        return Difference(differences[0], low, high)
+
+    def _population(self, name: str, state: int) -> str:
+        if state in self.unvisited[name]:
+            return "never visited"
+        bootstrap = self.analyses[name].bootstrap
+        low, high = np.transpose(bootstrap.interval("stationary_distribution"))[state]
+        return f"{bootstrap.prior.stationary_distribution[state]:.1%} ({low:.1%} to {high:.1%})"
+
+    def _passage(self, name: str, source: int, target: int) -> str:
+        rates, step = self.rates(name, source, target), self.model.timestep_ps
+        if source in self.unvisited[name]:
+            return "never visited"
+        span = format_span(*rates.interval(), step)
+        return span if rates.is_lower_bound else f"{format_time(rates.mfpt, step)} ({span})"
+
+    def table(self) -> TextTable:
+        """Each condition beside the first."""
+        (first, *others), n = self.analyses, self.model.n_states
+        rows = []
+        for name in others:
+            shares, energies, times = (self.difference(quantity, name) for quantity in QUANTITIES)
+            for state in range(n):
+                both = [self._population(each, state) for each in (first, name)]
+                rows.append([name, f"population of {state}", *both, _shown(shares, state, 100, "points")])
+            rows += [[name, f"free energy of {state}", "", "", _shown(energies, state, 1, "kT")] for state in range(n)]
+            for pair in permutations(range(n), 2) if n <= MAX_PASSAGE_STATES else ():
+                unit = display_unit(
+                    self.model.timestep_ps, abs(np.nan_to_num(times.estimate[pair], posinf=1, neginf=1))
+                )
+                both = [self._passage(each, *pair) for each in (first, name)]
+                rows.append([name, "passage {} → {}".format(*pair), *both, _shown(times, pair, *unit)])
+        notes = ["* The 95 % interval leaves out zero. One row in twenty does so by chance."]
+        notes += [
+            f"Hidden from the network, since they only tell the conditions apart: {listing(self.hidden)}."
+        ] * bool(self.hidden)
+        title = f"{n} shared states at a lag of {format_time(self.model.lagtime, self.model.timestep_ps)}"
+        return TextTable(
+            title, ["condition", "", f"in {first}", "in the condition", "difference (95 % interval)"], rows, notes
+        )
+
+
+def _shown(difference: Difference, place: int | tuple[int, ...], factor: float, unit: str) -> str:
+    estimate, low, high = (factor * float(values[place]) for values in difference)
+    if np.isnan([low, high]).any():
+        return "unknown"
+    centre = f"{'+' * (estimate > 0)}{format_number(estimate)} {unit}" if np.isfinite(estimate) else f"in {unit}"
+    return f"{centre} ({format_number(low)} to {format_number(high)})".replace("inf", "∞") + " *" * bool(
+        difference.is_significant[place]
+    )

@@ -1,0 +1,236 @@
+"""Umbrella windows and unbiased runs together: deeptime's TRAM over a network's states."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from deeptime.markov.msm import TRAM, MarkovStateModel, TRAMDataset, TRAMModel
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.checks import per_frame
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.loading import read
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import Lag, format_span, format_time, thermal_energy
+from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.estimator import VAMPNet, variant
+from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
+from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
+from vampnet_plugin.model import VAMPNetModel
+
+TOLERANCE, MAX_ITERATIONS = 1e-5, 5000
+WEIGHTED_FRAMES = 20_000
+PIECES = 10  # of each trajectory, for resampling
+
+
+@dataclass(frozen=True, repr=False)
+class Umbrellas(ShownAsTable):
+    """The unbiased ensemble, from all runs.
+
+    Attributes
+    ----------
+    states : gives the memberships. It was trained on biased runs, and has no kinetics of its own
+    tram : deeptime's model, whose ensemble 0 is the unbiased one
+    stationary_distribution : the unbiased populations
+    msm : the unbiased kinetics, or None unless unbiased runs pass between the states
+    samples : the populations and timescales of each bootstrap sample
+    """
+
+    states: VAMPNetModel
+    tram: TRAMModel
+    stationary_distribution: Array
+    msm: MarkovStateModel | None
+    n_events: int
+    samples: list[tuple[Array, Array]]
+    timestep_ps: float | None
+
+    @property
+    def free_energies(self) -> Array:
+        """In kT, above the most populated state."""
+        return np.asarray(np.log(self.stationary_distribution.max() / self.stationary_distribution))
+
+    def timescales(self, k: int | None = None) -> Array:
+        """The unbiased relaxation times in frames."""
+        if self.msm is None:
+            raise ValueError(
+                "Timescales need unbiased runs that pass between all the states, in one direction at least."
+            )
+        return np.asarray(self.msm.timescales(k))
+
+    def interval(self, quantity: str = "stationary_distribution") -> tuple[Array, Array]:
+        """The 95 % bounds of "stationary_distribution" or "timescales", from the samples' spread in the logarithm."""
+        if quantity not in ("stationary_distribution", "timescales"):
+            raise ValueError(f"Choose 'stationary_distribution' or 'timescales', not {quantity!r}.")
+        if not self.samples:
+            raise ValueError("There are no samples. Pass n_samples=20 to vp.tram.")
+        centre = self.timescales() if quantity == "timescales" else self.stationary_distribution
+        with np.errstate(invalid="ignore", divide="ignore"):
+            spread = np.log([sample[quantity == "timescales"] for sample in self.samples]).std(axis=0, ddof=1)
+        factor = np.exp(2.1 * np.nan_to_num(spread, nan=np.inf))  # Student's, for twenty samples
+        return centre / factor, np.minimum(centre * factor, np.inf if quantity == "timescales" else 1)
+
+    def table(self) -> TextTable:
+        """Populations, and timescales where they are physical."""
+        step, rows = self.timestep_ps, []
+        for state, share in enumerate(self.stationary_distribution):
+            span = "{:.2%} to {:.2%}".format(*np.transpose(self.interval())[state]) if self.samples else ""
+            rows.append([f"state {state}", f"{share:.2%}, {self.free_energies[state]:.2f} kT", span])
+        for index, time in enumerate(self.timescales() if self.msm else ()):
+            span = format_span(*np.transpose(self.interval("timescales"))[index], step) if self.samples else ""  # type: ignore[call-arg]
+            rows.append([f"timescale {index + 1}", format_time(time, step), span])
+        note = f"The timescales rest on {self.n_events:,} passage(s) in unbiased runs."
+        return TextTable(
+            "TRAM",
+            ["", "estimate", "95 % interval"],
+            rows,
+            [note if self.msm else "No timescales: they need unbiased runs that pass between the states."],
+        )
+
+
+def _harmonic(
+    data: Trajectories, coordinate: Any, centres: Any, constants: Any, period: float | None
+) -> tuple[Array, Array]:
+    """Each trajectory's ensemble, and each frame's energy ``k (x - centre)^2 / 2`` in each; ensemble 0 has none."""
+    values = per_frame(coordinate, data.lengths, "coordinate").astype(float).reshape(sum(data.lengths), -1)
+    if len(centres) != len(data):
+        raise ValueError(f"centres needs one entry per trajectory, {len(data)} in all, with None for an unbiased run.")
+    is_window = np.array([centre is not None for centre in centres])
+    constants = [constants] * len(data) if np.ndim(constants) == 0 else constants
+    if len(constants) != len(data):
+        raise ValueError(f"force_constants is one number, or one entry for each of the {len(data)} trajectories.")
+    ones = np.ones(values.shape[1])
+    rows = np.array(
+        [
+            [*(ones * c), *(ones * k)] if w else [*(0 * ones)] * 2
+            for c, k, w in zip(centres, constants, is_window, strict=True)
+        ]
+    )
+    is_window &= rows[:, len(ones) :].any(axis=1)
+    windows, numbers = np.unique(rows[is_window], axis=0, return_inverse=True)
+    check_memory(32 * len(values) * len(windows) * len(ones), "The windows' energies", "Use a stride.")
+    offsets = values[:, None] - windows[:, : len(ones)]
+    offsets -= 0 if period is None else period * np.rint(offsets / period)
+    ensembles = np.zeros(len(data), dtype=int)
+    ensembles[is_window] = numbers.ravel() + 1
+    return ensembles, np.pad((windows[:, len(ones) :] * offsets**2).sum(axis=2) / 2, ((0, 0), (1, 0)))
+
+
+def _solve(
+    dtrajs: Sequence[Array], energies: Sequence[Array], ensembles: Array, lagtime: int, n_states: int
+) -> TRAMModel:
+    """deeptime wants an ensemble's number for each frame, and samples of every ensemble."""
+    used, numbers = np.unique(ensembles, return_inverse=True)
+    ttrajs = [np.full(len(states), number, np.int32) for states, number in zip(dtrajs, numbers, strict=True)]
+    biases = [np.ascontiguousarray(each[:, used]) for each in energies]
+    dataset = TRAMDataset([np.array(d, np.int32) for d in dtrajs], biases, ttrajs, len(used), n_states, lagtime)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = TRAM(lagtime, maxiter=MAX_ITERATIONS, maxerr=TOLERANCE, init_maxerr=10 * TOLERANCE).fit_fetch(dataset)
+    if any("converge" in str(each.message) for each in caught):
+        warn("TRAM has not converged, so the windows may overlap too little. Add windows, or use softer ones.")
+    return model
+
+
+def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
+    """Unbiased ones. With a single state, TRAM is MBAR."""
+    stride, used = 1 + sum(map(len, energies)) // WEIGHTED_FRAMES, np.unique(ensembles)
+    sample = [each[::stride] for each in energies]
+    model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles, 1, 1)
+    dtrajs = [np.zeros(len(each), np.int32) for each in energies]
+    logs = np.concatenate(
+        model.compute_sample_weights_log(dtrajs, [np.ascontiguousarray(e[:, used]) for e in energies])
+    )
+    return np.asarray(np.exp(logs - logs.max()))
+
+
+def _outcome(model: TRAMModel, has_unbiased: bool, n_states: int) -> tuple[Array, MarkovStateModel | None]:
+    populations = np.exp(model.markov_state_energies.min() - model.markov_state_energies)
+    if not has_unbiased:
+        return populations / populations.sum(), None
+    model.msm_collection.select(0)
+    matrix, lagtime = model.msm_collection.transition_matrix, model.msm_collection.lagtime
+    is_connected = len(matrix) == n_states and np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < 1 - 1e-12
+    return populations / populations.sum(), MarkovStateModel(matrix, lagtime=lagtime) if is_connected else None
+
+
+def _resampled(
+    dtrajs: list[Array], energies: list[Array], ensembles: Array, lagtime: int, n_states: int, seed: int
+) -> tuple[Array, Array]:
+    """Within each ensemble, pieces of trajectories are drawn again. A piece keeps the lag by which its pairs overhang."""
+    rng, drawn = np.random.default_rng(seed), []
+    for ensemble in np.unique(ensembles):
+        members, pieces = np.flatnonzero(ensembles == ensemble), []
+        for index in members:
+            edges = np.linspace(
+                0,
+                len(dtrajs[index]) - lagtime,
+                1 + max(1, min(PIECES // len(members), len(dtrajs[index]) // (20 * lagtime))),
+            ).astype(int)
+            pieces += [(index, slice(start, stop + lagtime)) for start, stop in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+        drawn += [pieces[number] for number in rng.integers(len(pieces), size=len(pieces))]
+    parts = ([each[index][rows] for index, rows in drawn] for each in (dtrajs, energies))
+    model = _solve(*parts, ensembles[[index for index, _ in drawn]], lagtime, n_states)  # type: ignore[call-arg, arg-type]
+    populations, msm = _outcome(model, 0 in ensembles, n_states)
+    return populations, np.full(n_states - 1, np.inf) if msm is None else msm.timescales()
+
+
+def tram(
+    data: Any,
+    coordinate: Any,
+    centres: Sequence[Any],
+    force_constants: Any,
+    temperature: float,
+    n_states: int,
+    lagtime: Lag,
+    *,
+    energy_unit: str = "kJ/mol",
+    period: float | None = None,
+    estimator: VAMPNet | None = None,
+    n_samples: int = 20,
+    seed: int = 0,
+) -> Umbrellas:
+    """Unbiased populations from umbrella windows and, where there are unbiased runs among them, unbiased kinetics.
+
+    The network is trained with MBAR's weights, so that its states are the wells and not the windows. TRAM is that of
+    Wu, Paul, Wehmeyer and Noé, PNAS 113, E3221 (2016).
+
+    Parameters
+    ----------
+    data : all trajectories, biased or not
+    coordinate : the restrained coordinate of each frame, as one array per trajectory; several make columns
+    centres : one per trajectory, and None for an unbiased run
+    force_constants : ``k`` in ``k (x - centre)^2 / 2``, in ``energy_unit``; one for all, or one per trajectory
+    lagtime : the states are crisp here, so it must outlast recrossings
+    period : of the coordinate, such as 2 pi
+    """
+    data, thermal = read(data), thermal_energy(temperature, energy_unit)
+    n_states, lag = whole_number("n_states", n_states, 2), data.lag_in_frames(lagtime)
+    if min(data.lengths) <= lag:
+        raise ValueError(f"Every trajectory must be longer than the lag of {lag} frames; one has {min(data.lengths)}.")
+    ensembles, joined = _harmonic(data, coordinate, centres, force_constants, period)
+    energies = Frames(data).split(joined / thermal)
+    weighted = data.biased(
+        Frames(data).split(_frame_weights(energies, ensembles)), f"umbrella windows at {temperature:g} K"
+    )
+    with collected_warnings([]):  # they would be about pooling the windows, which TRAM does
+        network = variant(estimator, n_states=n_states, lagtime=lag, seed=seed).fit_fetch(weighted)
+    network.warnings = []
+    dtrajs = network.dtrajs(weighted)
+    if empty := np.setdiff1d(np.arange(n_states), np.concatenate(dtrajs)).tolist():
+        raise ValueError(f"No frame is in state {listing(empty)}. Use fewer states.")
+    model = _solve(dtrajs, energies, ensembles, lag, n_states)
+    populations, msm = _outcome(model, 0 in ensembles, n_states)
+    network.reweighted = populations
+    vars(network).pop("_koopman", None)
+    n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
+    if msm is not None and n_events < FEW_EVENTS:
+        warn(f"The timescales rest on {n_events} passage(s) in unbiased runs. Start more of those in the rare states.")
+    with collected_warnings([]):
+        samples = [
+            _resampled(dtrajs, energies, ensembles, lag, n_states, seed + i)
+            for i in range(whole_number("n_samples", n_samples, 0))
+        ]
+    return Umbrellas(network, model, populations, msm, int(n_events), samples, data.timestep_ps)
