@@ -7,7 +7,7 @@ import warnings
 import torch
 
 import vampnet_plugin as vp
-from benchmarks import accuracy, coverage, proteins, speed
+from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, speed
 
 BENCHMARKS = {
     function.__name__: function
@@ -18,6 +18,8 @@ BENCHMARKS = {
         speed.scaling,
         speed.ensemble,
         speed.out_of_core,
+        features.features,
+        features.files_to_report,
         proteins.unseen,
         proteins.binding,
         proteins.pentapeptide,
@@ -29,6 +31,15 @@ BENCHMARKS = {
         coverage.coverage,
         coverage.memory,
         coverage.uneven_weights,
+        answers.choice_chains,
+        answers.choice_systems,
+        answers.passage_times,
+        answers.trypsin_binding,
+        answers.restarts,
+        conditions.conditions,
+        conditions.biased,
+        conditions.steering,
+        paper.paper_claims,
     )
 }
 

@@ -46,6 +46,31 @@ def tutorial(trajectories, n_states, lagtime, seed, tensor_batches=False):
     return estimator.fit(training, n_epochs=EPOCHS, validation_loader=validation).fetch_model().transform
 
 
+def deep_tica(trajectories, n_states, lagtime, seed):
+    """mlcolvar's DeepTICA with two layers of 30 and early stopping. Its outputs are completed to sum to one."""
+    import lightning
+    from mlcolvar.cvs import DeepTICA
+    from mlcolvar.data import DictDataset, DictModule
+
+    torch.manual_seed(seed)
+    x, y = (
+        torch.from_numpy(np.concatenate([t[rows] for t in trajectories]))
+        for rows in (slice(-lagtime), slice(lagtime, None))
+    )
+    dataset = DictDataset({"data": x, "data_lag": y, "weights": torch.ones(len(x)), "weights_lag": torch.ones(len(x))})
+    model = DeepTICA([x.shape[1], 30, 30, min(3, n_states - 1)])
+    stopping = lightning.pytorch.callbacks.EarlyStopping("valid_loss", min_delta=1e-3, patience=10)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    trainer = lightning.Trainer(callbacks=[stopping], max_epochs=500, accelerator="cpu", **quiet)
+    trainer.fit(model, DictModule(dataset, lengths=[0.9, 0.1], batch_size=BATCH_SIZE))
+
+    def transform(frames):
+        values = model.eval()(torch.from_numpy(frames)).detach().numpy().astype(float)
+        return np.column_stack([values, 1 - values.sum(axis=1)])
+
+    return transform
+
+
 def grid_msm(coordinates, bins, lagtime, limits=None):
     """The reversible maximum-likelihood MSM on a regular grid, and the trajectories of grid cells."""
     coordinates = [np.reshape(values, (len(values), -1)) for values in coordinates]

@@ -18,6 +18,7 @@ CONTENDERS = {
     "VAMPNet.paper": lambda data, n, lag, seed: vp.VAMPNet.paper(n, lag, seed=seed).fit_fetch(data).transform,
     "tutorial, tensor batches": lambda *arguments: peers.tutorial(*arguments, tensor_batches=True),
     "tutorial": peers.tutorial,
+    "DeepTICA": peers.deep_tica,
 }
 
 
@@ -33,11 +34,11 @@ def _contend(contender, n_states, path, lagtime, n_runs):
 
 
 def speed_ala2(scale):
-    _speed("ala2", 6, (10, 3, 3, 1), scale)
+    _speed("ala2", 6, (10, 1, 2, 1, 1), scale)
 
 
 def speed_ntl9(scale):
-    _speed("ntl9", 5, (5, 1, 1, 1), scale)
+    _speed("ntl9", 5, (5, 0, 1, 1, 0), scale)
 
 
 def _speed(name, n_states, counts, scale):
@@ -45,6 +46,8 @@ def _speed(name, n_states, counts, scale):
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "data.npy", system.data[0])
         for contender, n_runs in zip(CONTENDERS, counts, strict=True):
+            if not n_runs:
+                continue
             runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
             errors = np.array([systems.errors(run[2], system) for run in runs])
             passed = (
@@ -76,17 +79,16 @@ def _speed(name, n_states, counts, scale):
 
 def ensemble(scale):
     system, n_runs = systems.ala2(), scale(100)
+
+    def singles():
+        return [timed(vp.VAMPNet(6, 5, seed=seed).fit_fetch, system.data) for seed in range(6)]
+
+    fits = singles()
     _, ours = timed(vp.VAMPNetEnsemble(vp.VAMPNet(6, 5, seed=0), n_runs, n_jobs=2).fit_fetch, system.data)
-    _, theirs = timed(peers.tutorial, system.data, 6, 5, 0)
-    model, fitting = timed(vp.VAMPNet(6, 5, seed=0).fit_fetch, system.data)
-    _, resampling = timed(model.bootstrap, system.data)
-    table(
-        ["ala2, 6 states", "seconds", "ratio"],
-        [
-            [f"{n_runs} runs on two cores", f"{ours:.0f}", f"{ours / theirs:.2f} tutorial runs"],
-            ["200 bootstrap samples", f"{resampling:.2f}", f"{resampling / fitting:.2f} fits"],
-        ],
-    )
+    fitting = np.median([seconds for _, seconds in fits + singles()])
+    _, resampling = timed(fits[0][0].bootstrap, system.data)
+    rows = [[f"{n_runs} runs on two cores", ours], ["200 bootstrap samples", resampling]]
+    table(["ala2, 6 states", "seconds", "single fits"], [[name, f"{t:.3g}", f"{t / fitting:.2g}"] for name, t in rows])
 
 
 def _scaled_fit(n_frames, n_features):

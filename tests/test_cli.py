@@ -51,7 +51,13 @@ def test_the_main_job_on_real_files(shared, tmp_path):
 def test_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert "5 entries" in capsys.readouterr().err
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"training", "timescales", "ck_test", "network", "states"}
+    assert {path.stem for path in tmp_path.glob("*.png")} > {
+        "training",
+        "timescales",
+        "ck_test",
+        "states",
+        "structure-3",
+    }
 
 
 def test_results_are_replaced_only_on_request(md_folder, tmp_path, capsys):
@@ -66,7 +72,10 @@ def test_results_are_replaced_only_on_request(md_folder, tmp_path, capsys):
         assert cause in line
         assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
     assert run(*command, "--states", 2, "--lag", 2, "--overwrite") == 0
-    assert {path.name for path in before} - {path.name for path in tmp_path.iterdir()} == {"state-2.pdb"}
+    assert {path.name for path in before} - {path.name for path in tmp_path.iterdir()} == {
+        "state-2.pdb",
+        "structure-2.png",
+    }
 
 
 def test_compare(chain, tmp_path, capsys):
@@ -93,13 +102,14 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(hostile_report, ch
     page = hostile_report.read_text()
     assert "<script" not in page
     assert "&lt;img src=x&gt;.csv" in page
-    assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 5
+    assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 7
     assert re.findall("<h2>(\\w+)", page) == [
         "Warnings",
-        "Timescales",
-        "Chapman",
-        "Transition",
         "States",
+        "Timescales",
+        "Lifetimes",
+        "Transition",
+        "Chapman",
         "Training",
         "Settings",
     ]
@@ -126,7 +136,7 @@ def test_the_report_in_a_browser(hostile_report, tmp_path):
         [browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True
     ).stdout
     assert "<title>VAMPnet report</title>" in dom
-    assert dom.count("<img ") == 5
+    assert dom.count("<img ") == 7
 
 
 def test_a_report_on_very_short_trajectories(chain, chain_model, tmp_path):
@@ -160,3 +170,39 @@ def test_parts_and_a_feature_function(md_folder, tmp_path, monkeypatch, capsys):
     assert "Time step: 1 ps from the time stamps" in capsys.readouterr().out
     data = json.loads((tmp_path / "out/summary.json").read_text())["data"]
     assert (data["trajectories"], data["frames"], data["features"]) == (1, 3000, 5)
+
+
+def test_without_settings_and_on_to_restarts_and_export(md_folder, tmp_path, capsys):
+    inputs = [md_folder / "run-*.xtc", "--top", md_folder / "ala2.pdb"]
+    assert run("fit", *inputs, "--out", tmp_path) == 0
+    summary, page = json.loads((tmp_path / "summary.json").read_text()), (tmp_path / "report.html").read_text()
+    assert (summary["data"]["kinds"], summary["choice"]["n_states"]) == (["torsions"], 2)
+    assert "Runner-up" in page
+    assert "Chose 2 states" in capsys.readouterr().out
+    assert all("state-1.pdb" in (tmp_path / name).read_text() for name in ("states.pml", "states.vmd"))
+    assert run("restart", tmp_path, inputs[0], "--frames", 3, "--out", tmp_path / "more") == 0
+    for each in json.loads((tmp_path / "more/restarts.json").read_text()):
+        expected = md.load_frame(each["file"], each["frame"], top=str(inputs[2])).xyz
+        np.testing.assert_allclose(md.load(str(tmp_path / "more" / each["name"])).xyz, expected, atol=1e-3)
+    assert run("export", tmp_path, "--out", tmp_path / "model.ptc") == 0
+    assert "TORSION ATOMS=2,4,5,7" in (tmp_path / "model.plumed.dat").read_text()
+
+
+def test_a_report_where_nothing_is_slow(tmp_path, capsys):
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(5000, 3)))
+    assert run("fit", tmp_path / "noise.npy", "--out", tmp_path) == 0
+    assert "No slow process" in capsys.readouterr().err
+    assert vp.load_model(tmp_path / "model.safetensors").n_states == 1
+
+
+def test_conditions(md_folder, tmp_path):
+    first, second = ["--condition", "a", md_folder / "run-?.xtc"], ["--condition", "<b>", md_folder / "run-10.xtc"]
+    assert (
+        run(
+            "conditions", *first, *second, "--top", md_folder / "ala2.pdb", "--states", 2, "--lag", 2, "--out", tmp_path
+        )
+        == 0
+    )
+    difference = json.loads((tmp_path / "conditions.json").read_text())["differences"]["<b>"]["stationary_distribution"]
+    assert difference["low"][0] < 0 < difference["high"][0]
+    assert "&lt;b&gt;" in (tmp_path / "report.html").read_text()

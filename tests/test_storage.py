@@ -45,7 +45,9 @@ def test_an_ensemble_folder_of_version_1_resumes(tmp_path):
         assert len(vp.VAMPNetEnsemble(estimator, 3, folder=folder).fit_fetch(frames).models) == 3
 
 
-@pytest.mark.parametrize("name", ["model-v1.safetensors", "model-v1.pickle", "model-v2.safetensors"])
+@pytest.mark.parametrize(
+    "name", ["model-v1.safetensors", "model-v1.pickle", "model-v2.safetensors", "model-v3.safetensors"]
+)
 def test_released_formats_still_open(ala2, name, tmp_path):
     path = FIXTURES / name
     model = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else vp.load_model(path)

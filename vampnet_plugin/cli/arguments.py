@@ -34,11 +34,8 @@ def _add_input(parser: argparse.ArgumentParser, has_files: bool = True) -> None:
         add("files", nargs="+", metavar="FILE", help="MD files, .npy, .npz, HDF5 or text tables; patterns work")
     add("--top", action="append", help="the topology, such as a PDB file; or repeat it, once for each FILE")
     add("--join", action="store_true", help="join the parts of each run: part0001 files or Folding@home folders")
-    add(
-        "--features",
-        help=f"{', '.join(KINDS)}, module:function, or several joined by +; "
-        "auto by default, but aligned once both --states and --lag are given",
-    )
+    kinds = f"{', '.join(KINDS)}, module:function, or several joined by +"
+    add("--features", help=f"{kinds}; auto by default, but aligned once --states and --lag are given")
     add("--selection", help="the atoms to use, in mdtraj's syntax (default: all but solvent)")
     add("--ligand", help="the ligand's atoms, for ligand_contacts")
     add("--no-periodic", dest="periodic", action="store_false", help="ignore the periodic box")

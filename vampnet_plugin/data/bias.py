@@ -128,7 +128,7 @@ def normalised(log_weights: Sequence[Array]) -> list[Array]:
 def parse(
     bias: Any, temperature: float | None, energy_unit: str, transient: Any, are_files: bool
 ) -> tuple[Bias, list[Path]]:
-    """``bias`` as given to ``vp.load``: True, columns, or for MD files ``FILE`` or ``FILE:columns``; or a list."""
+    """``bias`` as given to ``vp.load``, and the COLVAR files that it names."""
     if temperature is None:
         raise ValueError("A bias needs the temperature of the thermostat: temperature=300 (--temperature).")
     terms: list[str] = []

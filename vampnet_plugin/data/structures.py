@@ -39,9 +39,7 @@ class StructureReader:
     def __init__(self, data: Trajectories) -> None:
         featurizer, sources = data.provenance.featurizer, data.sources
         if not has_structures(data) or featurizer is None or sources is None:
-            raise ValueError(
-                "Structures need data that vp.load made from mdtraj trajectories, or from MD files that are still in place."
-            )
+            raise ValueError("Structures need data that vp.load made from MD trajectories which are still in place.")
         self._sources, self._featurizers = sources, [source.featurizer or featurizer for source in sources]
         self._systems: dict[Featurizer, System] = {}
 

@@ -270,7 +270,7 @@ class RateAnalysis:
         return np.asarray(np.where(np.isfinite(factors), factors, 1))
 
     def widening(self, source: list[int], target: list[int]) -> Array:
-        """The factors by which unseen data and longer lags widen the interval of the process that the passage awaits."""
+        """The factors by which unseen data and longer lags widen the interval of the passage's main process."""
         model = self.bootstrap.prior
         centres = model.moments.overlap @ model.eigenvectors[:, 1:].real
         sizes = np.maximum(model.moments.overlap.sum(axis=1), 1e-300)

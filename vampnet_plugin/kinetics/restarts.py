@@ -38,7 +38,7 @@ def allocation(model: KoopmanModel, n_runs: int, run_length: int) -> Array:
 
 
 def restart_frames(kinetics: Kinetics, n_frames: int, run_length: int | None, seed: int | None) -> Array:
-    """``(trajectory, frame)`` rows, spread over all frames of each state so that the runs start in local equilibrium."""
+    """``(trajectory, frame)`` rows, spread over each state so that the runs start in local equilibrium."""
     kinetics.require_dynamics()
     model, rng, frames = kinetics.koopman(), np.random.default_rng(seed), Frames(kinetics.data)
     length = int(np.median(kinetics.data.lengths)) if run_length is None else run_length

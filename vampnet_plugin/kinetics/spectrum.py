@@ -83,7 +83,7 @@ class Spectrum:
 
     @property
     def n_essential(self) -> int:
-        """The processes that no lag may lose: those above the gap or, without one, those nearly as slow as the first."""
+        """The processes that no lag may lose: those above the gap or, without one, those near the slowest."""
         return self.n_separated or int((BAND * self.best[: self.n_real] > self.best[0]).sum())
 
     def n_processes(self, lagtime: int) -> int:

@@ -50,7 +50,7 @@ def structures(states: list[md.Trajectory], ax: Any = None) -> Any:
     view = np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)[2].T
     view[:, 2] = np.cross(view[:, 0], view[:, 1])  # a mirror image would be another molecule
     views = [(each.xyz - cloud.mean(axis=0)) @ view for each in states]
-    reach = 1.08 * max(np.abs(xyz[:, np.union1d(shown, ligand), :2]).max() for xyz in views)
+    least = max(np.abs(xyz[:, shown, :2]).max() for xyz in views)
     axes, symbols = panels(ax, len(states)), [atom.element.symbol for atom in states[0].topology.atoms]
     for state, (panel, xyz, colour) in enumerate(zip(axes, views, state_colours(len(states)), strict=True)):
         base = np.array(to_rgba("0.35") if len(ligand) else colour)
@@ -69,6 +69,7 @@ def structures(states: list[md.Trajectory], ax: Any = None) -> Any:
             LineCollection(xyz[:, ligand_bonds, :2].reshape(-1, 2, 2), colors=[colour], linewidths=1.6, zorder=4)
         )
         panel.scatter(*xyz[:, ligand, :2].reshape(-1, 2).T, color=colour, s=3, zorder=4)
+        reach = 1.04 * np.abs(xyz[:, ligand, :2]).max(initial=least)  # a free ligand zooms its panel out
         panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=f"state {state}")
         panel.set_axis_off()
     return axes

@@ -89,7 +89,7 @@ def state_scatter(values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels
 def timeline(
     dtrajs: Any, ax: Axes | None = None, *, n_states: int | None = None, timestep_ps: float | None = None
 ) -> Axes:
-    """``model.dtrajs(data)``, one row per trajectory. Where frames share a pixel, a rare state wins over a common one."""
+    """``model.dtrajs(data)``, one row per trajectory. Where frames share a pixel, the rarer state shows."""
     from matplotlib.ticker import MaxNLocator
 
     dtrajs = list(dtrajs) if np.ndim(dtrajs[0]) else [np.asarray(dtrajs)]

@@ -117,9 +117,7 @@ def compare_conditions(
         kinetics, unvisited[name] = _kinetics(model, data)
         analyses[name] = analysis = RateAnalysis.of(kinetics, n_samples, run_seed(model.settings["seed"], index))
         if unvisited[name]:
-            findings.append(
-                f"{name!r} never visits state {listing(unvisited[name])}, so its free energy and passage times there are only bounds."
-            )
+            findings.append(f"{name!r} never visits state {listing(unvisited[name])}, so little is known of it there.")
         assert analysis.bootstrap.events is not None
         with collected_warnings([]):
             findings += [

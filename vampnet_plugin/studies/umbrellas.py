@@ -21,7 +21,7 @@ from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_n
 from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
 from vampnet_plugin.model import VAMPNetModel
 
-TOLERANCE, MAX_ITERATIONS = 1e-5, 5000
+TOLERANCE, MAX_ITERATIONS = 1e-4, 5000
 WEIGHTED_FRAMES = 20_000
 PIECES = 10  # of each trajectory, for resampling
 
@@ -135,7 +135,7 @@ def _solve(
 
 
 def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
-    """Unbiased ones. With a single state, TRAM is MBAR."""
+    """The roots of the unbiased ones, which keep the barriers and let rare wells count. With one state, TRAM is MBAR."""
     stride, used = 1 + sum(map(len, energies)) // WEIGHTED_FRAMES, np.unique(ensembles)
     sample = [each[::stride] for each in energies]
     model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles, 1, 1)
@@ -143,7 +143,7 @@ def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
     logs = np.concatenate(
         model.compute_sample_weights_log(dtrajs, [np.ascontiguousarray(e[:, used]) for e in energies])
     )
-    return np.asarray(np.exp(logs - logs.max()))
+    return np.asarray(np.exp((logs - logs.max()) / 2))
 
 
 def _outcome(model: TRAMModel, has_unbiased: bool, n_states: int) -> tuple[Array, MarkovStateModel | None]:
@@ -159,7 +159,7 @@ def _outcome(model: TRAMModel, has_unbiased: bool, n_states: int) -> tuple[Array
 def _resampled(
     dtrajs: list[Array], energies: list[Array], ensembles: Array, lagtime: int, n_states: int, seed: int
 ) -> tuple[Array, Array]:
-    """Within each ensemble, pieces of trajectories are drawn again. A piece keeps the lag by which its pairs overhang."""
+    """Within each ensemble, pieces of trajectories are drawn again. Each piece overhangs by one lag."""
     rng, drawn = np.random.default_rng(seed), []
     for ensemble in np.unique(ensembles):
         members, pieces = np.flatnonzero(ensembles == ensemble), []
@@ -194,7 +194,7 @@ def tram(
 ) -> Umbrellas:
     """Unbiased populations from umbrella windows and, where there are unbiased runs among them, unbiased kinetics.
 
-    The network is trained with MBAR's weights, so that its states are the wells and not the windows. TRAM is that of
+    The network is trained with weights from MBAR, so that its states are the wells and not the windows. TRAM is that of
     Wu, Paul, Wehmeyer and Noé, PNAS 113, E3221 (2016).
 
     Parameters

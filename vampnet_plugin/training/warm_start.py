@@ -131,10 +131,11 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
         now, later = (
             end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride])
         )
-        states = _indicators(
-            np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)]), weights, n_states
-        )
-    return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
+        coordinates = np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)])
+        states = _indicators(coordinates, weights, n_states)
+    # The coordinates are orthonormal, so this is the states' least-squares fit. Sharp edges would freeze accidents.
+    logits = weights @ states + coordinates @ ((coordinates.T * weights) @ states)
+    return _layer_for(sharpness * logits, units, weights).to(pairs.inputs.device)
 
 
 def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: int, sharpness: float) -> nn.Linear:

@@ -68,7 +68,8 @@ def _template(featurizer: Featurizer, block: Block) -> Iterator[str]:
     if block.atoms.max() >= 99_999:
         raise Unsupported("the template of 'aligned' is a PDB file, which cannot number these atoms.")
     for atom, (x, y, z) in zip(block.atoms, 10 * featurizer.reference, strict=True):
-        yield f"ATOM  {atom + 1:5d} {featurizer.system.name(atom)[:4]:<4} MOL A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  1.00\n"
+        name = featurizer.system.name(atom)[:4]
+        yield f"ATOM  {atom + 1:5d} {name:<4} MOL A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  1.00\n"
     yield "END\n"
 
 

@@ -1,0 +1,56 @@
+"""The paper's claims about alanine dipeptide, on the torsions of its authors' data."""
+
+import numpy as np
+
+import vampnet_plugin as vp
+from benchmarks import systems
+from benchmarks.harness import in_parallel, table
+from benchmarks.peers import grid_msm
+
+LAG = 40
+ESTIMATORS = {"default": vp.VAMPNet, "paper": vp.VAMPNet.paper}
+
+
+def first_run():
+    """The first of the three runs, which is as long as the paper's; and its torsions."""
+    data = systems.ala2_paper().data[:1]
+    return data, np.arctan2(data[0][:, 2:], data[0][:, :2])
+
+
+def _run(recipe, n_states, lagtime, seed):
+    data, angles = first_run()
+    model = ESTIMATORS[recipe](n_states, lagtime, seed=seed).train(vp.VAMPNet(n_states, lagtime).problem(data))
+    states, (phi, psi) = model.dtrajs(data)[0], angles.T
+    is_left, is_extended = (phi > 0) & (phi < 2.2), (psi > 1.5) | (psi < -2)
+    minima = np.where(is_left, 4 + is_extended, 2 * is_extended + (phi > -2))
+    counts = np.zeros((n_states, 6))
+    np.add.at(counts, (states, minima), 1)
+    return model.koopman(data, LAG).timescales(3), counts
+
+
+def _groups(counts):
+    """The state that holds most of each minimum, renumbered in order of appearance."""
+    owners = counts.argmax(axis=0).tolist()
+    return tuple(list(dict.fromkeys(owners)).index(owner) for owner in owners)
+
+
+def paper_claims(scale):
+    data, angles = first_run()
+    reference = grid_msm([angles], 36, LAG, systems.CIRCLE)[0].timescales(3)
+    print("Grid MSM at 40 ps:", reference.round(1), "\nMinima: alpha', alphaR, C5, PPII, alphaL, C7ax\n")
+    settings = (
+        [("default", n, LAG) for n in (2, 3, 6, 8)] + [("default", 6, lag) for lag in (2, 10)] + [("paper", 6, LAG)]
+    )
+    rows = []
+    for recipe, n_states, lagtime in settings:
+        runs = in_parallel(_run, [(recipe, n_states, lagtime, seed) for seed in range(scale(20))])
+        times = np.array([run[0] for run in runs])
+        n_right = (np.abs(times / reference[: times.shape[1]] - 1) < 0.1).all(axis=1).sum()
+        partitions = [_groups(counts) for _, counts in runs]
+        usual = max(partitions, key=partitions.count)
+        medians = ", ".join(f"{time:.4g}" for time in np.median(times, axis=0))
+        rows.append(
+            [recipe, n_states, lagtime, f"{n_right} of {len(runs)}", medians, f"{usual} in {partitions.count(usual)}"]
+        )
+    table(["recipe", "states", "lag", "succeeds", "median timescales at 40 ps", "usual state of each minimum"], rows)
+    print(vp.compare(data, LAG, [2, 3, 4, 6, 8], dim=3, msm_states=[12, 20, 40, 100], n_jobs=-1), end="\n\n")
