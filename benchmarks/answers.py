@@ -111,7 +111,7 @@ def trypsin_binding(_):
         shared = members.T @ truths
         jaccard = shared / (members.sum(axis=0)[:, None] + truths.sum(axis=0) - shared)
         print(
-            f"{model.n_states} states, lag {model.lagtime}; Jaccard index of bound and unbound {jaccard.max(axis=0).round(2)}"
+            f"{model.n_states} states, lag {model.lagtime}; Jaccard, bound and unbound {jaccard.max(axis=0).round(2)}"
         )
         print(model.binding(data, *jaccard.argmax(axis=0)), end="\n\n")
 
@@ -143,7 +143,7 @@ def restarts(scale):
 
 
 def simulated_ligand(rates, n_frames, rng, size=5.0):
-    """A ligand that hops between a pocket and the bulk of a box with these ``(on, off)`` rates per frame of 1 ns."""
+    """A ligand that hops between a pocket and the bulk of a box at these rates per frame of 1 ns."""
     topology = md.Topology()
     chain = topology.add_chain()
     for name, atoms in [*[("GLY", ["CA"])] * 8, ("LIG", ["C1", "C2"])]:

@@ -146,3 +146,16 @@ def test_spare_states_leave_a_rare_state_whole(ala2, seed):
     (states,) = vp.VAMPNet(8, 5, seed=seed).fit_fetch(ala2).dtrajs(ala2)
     counts = np.bincount(states[(ala2.phi > 0) & (ala2.phi < 2) & (np.abs(ala2.psi) < 1.5)])
     assert counts.max() > 0.98 * counts.sum()
+
+
+def test_of_very_many_features_those_with_memory_are_kept(chain, monkeypatch, tmp_path):
+    monkeypatch.setattr("vampnet_plugin.training.measurement.MOST_FEATURES", 50)
+    monkeypatch.setattr("vampnet_plugin.training.measurement.KEPT_FEATURES", 8)
+    frames = np.insert(np.random.default_rng(0).normal(0, 100, (15_000, 60)), [17, 44], chain.trajectories[0], axis=1)
+    model = vp.VAMPNet(3, 1, seed=0).fit_fetch(frames)
+    assert np.mean(model.dtrajs(frames) == chain.hidden[0]) > 0.99
+    model.save(tmp_path / "model")
+    exported = torch.jit.load(model.export(tmp_path / "model.ptc").path)
+    np.testing.assert_allclose(
+        exported(torch.tensor(frames)), vp.load_model(tmp_path / "model").transform(frames), atol=1e-4
+    )

@@ -79,7 +79,9 @@ def load_conditions(args: argparse.Namespace) -> dict[str, Trajectories]:
     names, tops = [name for name, *_ in args.condition], args.top or [None]
     if len(set(names)) < len(names) or min(map(len, args.condition)) < 2 or len(tops) not in (1, len(names)):
         raise ValueError("Each --condition needs a name of its own and files; give one --top for all, or one for each.")
-    runs, their_tops, owners = [], [], {}
+    runs: list[Any] = []
+    their_tops: list[str | None] = []
+    owners: dict[str, str] = {}
     for (name, *patterns), top in zip(args.condition, tops * len(names), strict=False):
         own = (find_runs(patterns, None, args.join) or ([], []))[0]
         runs, their_tops = runs + [parts if parts[1:] else parts[0] for parts in own], their_tops + [top] * len(own)

@@ -110,8 +110,8 @@ def _warn_of_multithermal(table: Table, bias: Array) -> None:
             curve = np.polynomial.Polynomial.fit(energy, bias, 3)(energy)
             if np.corrcoef(curve, bias)[0, 1] > FOLLOWS_ENERGY:
                 warn(
-                    f"The bias in {table.label} follows the energy {name}, as in a multithermal run. These weights hold "
-                    "only at the thermostat's temperature; any other needs the energy too, which they do not use."
+                    f"The bias in {table.label} follows the energy {name}, as in a multithermal run. These weights "
+                    "hold only at the thermostat's temperature; any other needs the energy too, which they do not use."
                 )
 
 

@@ -58,7 +58,7 @@ class StructureReader:
     def frames(self, rows: Array) -> list[Chunk]:
         """One chunk for each row, as stored. Each file is read once."""
         places = [(int(trajectory), *self._sources[trajectory].locate(frame)) for trajectory, frame in rows]
-        found: dict[tuple[int, int, int], Chunk] = {}
+        found: dict[tuple[int, ...], Chunk] = {}
         for trajectory, part in {place[:2] for place in places}:
             source, featurizer, n_seen = self._sources[trajectory], self._featurizers[trajectory], 0
             wanted = {place[2] for place in places if place[:2] == (trajectory, part)}

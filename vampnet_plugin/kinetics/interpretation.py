@@ -60,11 +60,10 @@ class FeatureRanking(ShownAsTable):
 
     def by_residue(self, data: Trajectories) -> tuple[list[str], Array]:
         """The residues behind the features, and for each state the largest absolute correlation of each one's."""
-        labels, residues, columns = (
-            data.provenance.featurizer.residues() if data.provenance.featurizer else ([], [], [])
-        )
-        if not labels:
+        featurizer = data.provenance.featurizer
+        if featurizer is None or all(block.kind == "function" for block in featurizer.blocks):
             raise ValueError("Residues need data that vp.load made from MD files, with built-in features.")
+        labels, residues, columns = featurizer.residues()
         strengths = np.zeros((len(labels), len(self.states)))
         np.maximum.at(strengths, residues, np.abs(self.states.T)[columns])
         return labels, strengths.T
@@ -80,12 +79,13 @@ class FeatureRanking(ShownAsTable):
 def rank_features(kinetics: Kinetics, eigenvectors: Array, top: int) -> FeatureRanking:
     """Correlate all features with the memberships and with the eigenfunctions of these coefficients."""
     frames, n = Frames(kinetics.data), len(eigenvectors)
-    origin = frames[0:1].astype(np.float64)
+    origin, largest = frames[0:1], 1.0 if kinetics.weights is None else kinetics.weights.max()
     cross, squares, overlap = np.zeros((n, frames.n_features)), np.zeros(frames.n_features), np.zeros((n, n))
     for rows in frames.chunks():
-        weighted, shifted = _weighted(kinetics, rows), frames[rows] - origin
-        cross += weighted.T @ shifted
-        squares += weighted.sum(axis=1) @ shifted**2
+        weighted, shifted = _weighted(kinetics, rows) / largest, frames[rows] - origin
+        shares = weighted.astype(shifted.dtype)  # a ranking needs no more precision than the features have
+        cross += shares.T @ shifted
+        squares += shares.sum(axis=1) @ np.square(shifted, out=shifted)
         overlap += weighted.T @ kinetics.rows[rows]
     total = overlap.sum()
     populations, means = overlap.sum(axis=1) / total, cross.sum(axis=0) / total

@@ -45,7 +45,7 @@ class Spectrum:
             lags = sorted({*lags, lag})
         timescales, samples = zip(*(b.timescales() for b in kinetics.resampled(lags, N_SAMPLES, 0)), strict=True)
         most = 10 * sum(kinetics.data.lengths)  # stands in for infinity
-        return cls(kinetics.lagtime, lags, *(np.clip(each, 1e-9, most) for each in (timescales, samples)), unseen)
+        return cls(kinetics.lagtime, lags, np.clip(timescales, 1e-9, most), np.clip(samples, 1e-9, most), unseen)
 
     def at(self, lagtime: int) -> Array:
         """The timescales at one of the lags."""

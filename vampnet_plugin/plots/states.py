@@ -102,7 +102,7 @@ def timeline(
         counts[index * height // len(dtrajs)] += np.bincount(places, minlength=width * n)
     shares, colours = counts.reshape(height, width, n) / np.maximum(sizes, 1), state_colours(n)
     ax, (factor, unit) = single(ax), display_unit(timestep_ps, longest)
-    picture = colours[shares.argmax(axis=2)] * shares.any(axis=2)[..., None]
+    picture = colours[shares.argmax(axis=2)] * (shares.sum(axis=2, keepdims=True) > 0)
     ax.imshow(picture, aspect="auto", interpolation="nearest", extent=[0, longest * factor, len(dtrajs) - 0.5, -0.5])
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _legend(ax, colours)

@@ -71,11 +71,11 @@ def _fit(estimator: VAMPNet, parts: list[Trajectories]) -> tuple[VAMPNetModel, l
     if not 0 < directions.shape[1] < np.count_nonzero(standardisation.scale):
         return estimator.train(replace(problem, standardisation=standardisation)), hidden
     arrays = ((array - standardisation.mean) * standardisation.scale for array in data)
-    blind = [np.float32(values - values @ directions @ directions.T) for values in arrays]
+    blind = [(values - values @ directions @ directions.T).astype(np.float32) for values in arrays]
     identity = Standardisation(np.zeros(data.n_features), (standardisation.scale > 0).astype(float))
     model = estimator.train(
         Problem(Trajectories(blind, Provenance(data.timestep_ps)), problem.lagtime, identity, problem.weights)
-    )  # type: ignore[arg-type]
+    )
     model.network, model.provenance = _with_front(model, standardisation, directions), data.provenance
     return model, [*hidden, f"{directions.shape[1]} combination(s) of features"]
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -135,7 +135,7 @@ def _solve(
 
 
 def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
-    """The roots of the unbiased ones, which keep the barriers and let rare wells count. With one state, TRAM is MBAR."""
+    """The roots of the unbiased ones, which keep barriers and let rare wells count. With one state, TRAM is MBAR."""
     stride, used = 1 + sum(map(len, energies)) // WEIGHTED_FRAMES, np.unique(ensembles)
     sample = [each[::stride] for each in energies]
     model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles, 1, 1)
@@ -175,6 +175,18 @@ def _resampled(
     model = _solve(*parts, ensembles[[index for index, _ in drawn]], lagtime, n_states)  # type: ignore[call-arg, arg-type]
     populations, msm = _outcome(model, 0 in ensembles, n_states)
     return populations, np.full(n_states - 1, np.inf) if msm is None else msm.timescales()
+
+
+def _renumbered(model: VAMPNetModel, order: Array, populations: Array) -> VAMPNetModel:
+    """With its states in this order, and these unbiased populations."""
+    numbers, moments = np.argsort(order), model.moments.reordered(order)
+    events = model.events._replace(
+        rare_states=[sorted(numbers[states].tolist()) for states in model.events.rare_states]
+    )
+    network = replace(model.network, order=model.network.order[order])
+    return VAMPNetModel(
+        network, moments, False, model.provenance, model.history, events, [], model.settings, reweighted=populations
+    )
 
 
 def tram(
@@ -217,14 +229,16 @@ def tram(
     )
     with collected_warnings([]):  # they would be about pooling the windows, which TRAM does
         network = variant(estimator, n_states=n_states, lagtime=lag, seed=seed).fit_fetch(weighted)
-    network.warnings = []
     dtrajs = network.dtrajs(weighted)
     if empty := np.setdiff1d(np.arange(n_states), np.concatenate(dtrajs)).tolist():
         raise ValueError(f"No frame is in state {listing(empty)}. Use fewer states.")
     model = _solve(dtrajs, energies, ensembles, lag, n_states)
     populations, msm = _outcome(model, 0 in ensembles, n_states)
-    network.reweighted = populations
-    vars(network).pop("_koopman", None)
+    if (np.diff(order := np.argsort(-populations, kind="stable")) < 0).any():
+        dtrajs = [np.argsort(order)[states] for states in dtrajs]
+        model = _solve(dtrajs, energies, ensembles, lag, n_states)
+        populations, msm = _outcome(model, 0 in ensembles, n_states)
+    network = _renumbered(network, order, populations)
     n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
     if msm is not None and n_events < FEW_EVENTS:
         warn(f"The timescales rest on {n_events} passage(s) in unbiased runs. Start more of those in the rare states.")

@@ -16,6 +16,7 @@ from vampnet_plugin.training.scores import side_by_side
 
 NARROW_FEATURES = 256
 RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
+NARROWED_ALLOWANCE = 3  # picking features out of wide frames is slow
 
 
 def standardise(values: Array, mean: Array, scale: Array) -> Tensor:
@@ -34,16 +35,29 @@ class Inputs:
         self._resident: Tensor | None = None
         self._keep(lambda rows: self._standardise(self.frames[rows].copy()))
 
+    @property
+    def n_plain(self) -> int:
+        """The number of inputs that are features, not products."""
+        return self.n_features - self.products.n_products
+
+    def narrow(self, kept: Tensor) -> None:
+        """From now on, give only these features."""
+        self.products, self.n_features = Products(0).keep(kept).to(self.device), len(kept)
+        self._keep(lambda rows: self._standardise(self.frames[rows].copy()))
+
     def append(self, products: Products) -> None:
         """From now on, give ``products`` after the features; they are then computed once, not in each step."""
+        products = products.keep(self.products.kept) if self.products.n_kept else products
         self.products, plain = products.to(self.device), self._resident
         self.n_features += products.n_products
         if plain is not None:
-            self._keep(lambda rows: self.products(plain[rows]))
+            self._keep(lambda rows: self.products.appended(plain[rows]))
 
     def _keep(self, compute: Callable[[slice], Tensor]) -> None:
         self._resident = None
-        if 4 * len(self.frames) * self.n_features <= RESIDENT_BYTES:
+        if 4 * len(self.frames) * self.n_features <= RESIDENT_BYTES * (
+            NARROWED_ALLOWANCE if self.products.n_kept else 1
+        ):
             self._resident = torch.empty(len(self.frames), self.n_features, dtype=torch.float32, device=self.device)
             for rows in self.frames.chunks():
                 self._resident[rows] = compute(rows)
@@ -62,7 +76,8 @@ class Inputs:
         """``function`` of the frames at ``indices``, chunk by chunk, on the CPU."""
         result = None
         with torch.no_grad():
-            for rows in spans(len(indices), chunk_rows(self.n_features)):
+            width = self.frames.n_features if self._resident is None else self.n_features
+            for rows in spans(len(indices), chunk_rows(width)):
                 values = function(self.take(indices[rows]))
                 if result is None:
                     result = torch.empty(len(indices), values.shape[1], dtype=values.dtype)

@@ -43,20 +43,37 @@ def signed_root(values: Tensor) -> Tensor:
 
 
 class Products(nn.Module):
-    """Appends standardised ``signed_root(x_i x_j)`` for chosen pairs of features; ``i == j`` gives ``|x_i|``."""
+    """Appends standardised ``signed_root(x_i x_j)`` for chosen pairs of features; ``i == j`` gives ``|x_i|``.
 
+    With ``n_kept``, only the features in ``kept`` go on, and the pairs count among those.
+    """
+
+    n_kept = 0
+    kept: Tensor
     factors: Tensor
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, n_products: int) -> None:
+    def __init__(self, n_products: int, n_kept: int = 0) -> None:
         super().__init__()
         self.n_products = n_products
+        if n_kept:
+            self.keep(torch.zeros(n_kept, dtype=torch.int64))
         self.register_buffer("factors", torch.zeros(2, n_products, dtype=torch.int64))
         self.register_buffer("mean", torch.zeros(n_products))
         self.register_buffer("scale", torch.ones(n_products))
 
+    def keep(self, kept: Tensor) -> "Products":
+        """Pass on only these features."""
+        self.n_kept = len(kept)
+        self.register_buffer("kept", kept)
+        return self
+
     def forward(self, frames: Tensor) -> Tensor:
+        return self.appended(frames.index_select(1, self.kept) if self.n_kept else frames)
+
+    def appended(self, frames: Tensor) -> Tensor:
+        """For frames that hold only the kept features."""
         if not self.n_products:
             return frames
         first, second = frames.gather(1, self.factors.view(1, -1).expand(len(frames), -1)).chunk(2, dim=1)

@@ -19,6 +19,7 @@ from vampnet_plugin.training.splits import folds
 
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
 SAMPLE_PAIRS = 50_000
+MOST_FEATURES, KEPT_FEATURES = 8192, 1024
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 SAMPLED_RUN = 4  # lags; a sample takes its pairs in runs about this long
 SCARCE_EXCESS = 0.15  # of the optimism over one
@@ -81,7 +82,8 @@ def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tens
     version is at least as large as an input itself, which pays when many inputs share one faint signal.
     """
     light = float(times[is_active].sum()) * (pool.weights @ pool.weights) / pool.weights.sum() ** 2
-    scale = pool.inputs.scale
+    products = pool.inputs.products
+    scale = pool.inputs.scale[products.kept.cpu().numpy() if products.n_kept else slice(None)]
     variances = torch.from_numpy((scale > 0) * (scale[scale > 0].min() / np.where(scale > 0, scale, 1)) ** 2)
     variances = torch.cat([variances, variances.mean().expand(len(times) - len(variances))])  # for the products
     return [
@@ -129,6 +131,18 @@ def _optimism(trained: Array, held: Array, sampled_share: float) -> float:
     rates = -np.log(np.clip([trained, held], 1e-6, 1 - 1e-6))
     excess = (rates[1] / rates[0] - 1) * np.minimum(1, sampled_share * (1 + 1 / (SAMPLED_RUN * rates[0])))
     return 1 + float(excess[trained > RESOLVED].max(initial=0.0))
+
+
+def narrow(pool: PairSet, pairs: Pairs) -> None:
+    """Of very many features, keep those with most memory: half regardless of their variance, half counting it.
+
+    So many describe one molecule many times over, and a training step costs in proportion to their number.
+    """
+    if pool.inputs.n_features > MOST_FEATURES:
+        memories = screen(pool, 0).gains * correlation_times(pool, pairs)
+        scale = torch.from_numpy(pool.inputs.scale)
+        loud = strongest(memories * torch.where(scale > 0, scale, torch.inf) ** -2, KEPT_FEATURES // 2)
+        pool.inputs.narrow(strongest(memories.index_fill(0, loud, torch.inf), KEPT_FEATURES))
 
 
 def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) -> Measurement:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.batches import PairSet
 from vampnet_plugin.training.history import History
-from vampnet_plugin.training.measurement import Measurement, measure
+from vampnet_plugin.training.measurement import MOST_FEATURES, Measurement, measure, narrow
 from vampnet_plugin.training.recipes import Recipe, settled
 from vampnet_plugin.training.run import Run
 from vampnet_plugin.training.scout import Scout
@@ -49,8 +49,11 @@ class Protocol:
     @classmethod
     def of(cls, task: Task, pool: PairSet, pairs: Pairs) -> "Protocol":
         """For ``pool``, a sample of ``pairs``."""
+        if task.recipe.is_conditioned and not task.modules:
+            narrow(pool, pairs)
         measurement = measure(pool, pairs, task.dim or task.n_states - 1, task.recipe.is_conditioned)
-        recipes = settled(task.recipe, pool.inputs.frames.n_features, task.n_states, measurement.is_scarce)
+        width = MOST_FEATURES if pool.inputs.products.n_kept else pool.inputs.n_plain  # which sets the batch size
+        recipes = settled(task.recipe, width, task.n_states, measurement.is_scarce)
         slow = measurement.linear_model(pool, task.n_states - 1)[1]
         return cls(
             task,

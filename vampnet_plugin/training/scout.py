@@ -69,7 +69,7 @@ class Scout:
 
     def _solve(self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator) -> tuple[nn.Module, Array]:
         """The slowest functions in the basis, and their singular values; zero where chance could explain them."""
-        basis = ScoutBasis(body, sample, self.gains[: sample.inputs.frames.n_features], rng).eval()
+        basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng).eval()
         combinations, values = slowest_combinations(basis, sample, n, RIDGE)
         chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
         return nn.Sequential(basis, combinations), values * (values > chance)
@@ -78,7 +78,7 @@ class Scout:
     def _hints(self) -> Array:
         """The singular values without any network's units. They spare each network a search that would find nothing."""
         with seeded(0, device := self.pool.inputs.device):
-            linear = nn.Linear(*self.slow.shape, bias=False)
+            linear = nn.Linear(len(self.slow), self.slow.shape[1], bias=False)
             linear.weight.data = self.slow.T
             return self._solve(
                 linear.to(device), self.pool.affordable(SOLVE_PAIRS), MAX_STATES, np.random.default_rng(0)

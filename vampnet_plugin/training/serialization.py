@@ -9,7 +9,7 @@ from vampnet_plugin.training.lobes import Products, Softmax, UserLobe
 
 # The layers that can be rebuilt, with the attributes that are their constructors' arguments.
 _LAYERS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
-    "Products": (Products, ("n_products",)),
+    "Products": (Products, ("n_products", "n_kept")),
     "StateSoftmax": (Softmax, ()),
     "Linear": (nn.Linear, ("in_features", "out_features", "bias")),
     "Dropout": (nn.Dropout, ("p",)),
@@ -57,4 +57,4 @@ def rebuild(description: dict[str, Any], module: nn.Module | None = None) -> nn.
         return sequence
     kind, keys = _LAYERS[description["type"]]
     with torch.device("meta"):  # allocates nothing and draws no random numbers
-        return kind(**{key: description["arguments"][key] for key in keys})
+        return kind(**{key: description["arguments"][key] for key in keys if key in description["arguments"]})

@@ -43,7 +43,7 @@ class Block:
         """The places of the superposed atoms of an "aligned" block."""
         return self.starts if len(self.starts) else np.arange(len(self.atoms))
 
-    def atom_pairs(self) -> tuple[Indices, Indices]:
+    def all_pairs(self) -> tuple[Indices, Indices]:
         """All atom pairs of all pairs of groups, and where each pair of groups begins among them."""
         sizes, (first, second) = np.diff([*self.starts, len(self.atoms)]), self.pairs.T
         counts = sizes[first] * sizes[second]

@@ -28,7 +28,7 @@ class LegacyCalculator:
     ) -> None:
         self._system, self._blocks, self._functions = system, blocks, functions
         self._reference, self._periodic = reference, periodic
-        self._atom_pairs = {block: block.atom_pairs() for block in blocks if len(block.pairs)}
+        self._atom_pairs = {block: block.all_pairs() for block in blocks if len(block.pairs)}
 
     def __call__(self, chunk: Chunk) -> tuple[Array, Array]:
         frames = as_trajectory(chunk.xyz, self._system.topology, chunk, chunk.cells)

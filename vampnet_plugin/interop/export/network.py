@@ -25,6 +25,7 @@ class _SmoothProducts(nn.Module):
         self.products = products
 
     def forward(self, frames: Tensor) -> Tensor:
+        frames = frames.index_select(1, self.products.kept) if self.products.n_kept else frames
         first, second = (frames.index_select(1, factors) for factors in self.products.factors)
         product = (first * second).double()
         is_square = self.products.factors[0] == self.products.factors[1]
@@ -44,7 +45,7 @@ class Outputs(nn.Module):
         network, self.is_odds = model.network, outputs == "slow_coordinates"
         lobe = copy.deepcopy(network.lobes.first).cpu()
         layers = list(lobe) if isinstance(lobe, nn.Sequential) else [lobe]
-        layers = [layer for layer in layers if not isinstance(layer, Products) or layer.n_products]
+        layers = [layer for layer in layers if not isinstance(layer, Products) or layer.n_products or layer.n_kept]
         self.lobe = nn.Sequential(
             *(_SmoothProducts(layer) if isinstance(layer, Products) else layer for layer in layers)
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vampnet_plugin.arrays import Indices
+from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.calculator import complex_of, is_folded
 from vampnet_plugin.data.features.kinds import Block
@@ -40,7 +40,7 @@ def _torsions(block: Block, tag: str) -> Lines:
     return lines, labels
 
 
-def _distances(block: Block, tag: str, folded: Indices) -> Lines:
+def _distances(block: Block, tag: str, folded: Array) -> Lines:
     lines, labels, groups = [], [], block.groups
     for index, (pair, fold) in enumerate(zip(block.pairs, folded, strict=True)):
         (first, second), label, flag = (groups[group] for group in pair), f"{tag}_{index}", "" if fold else " NOPBC"
@@ -89,7 +89,8 @@ def _molecular(featurizer: Featurizer, template: Path) -> tuple[Lines, dict[Path
         lines.append(
             "# This keeps the chains together only while each ends within half a cell of the next one's start."
         )
-    labels, others, last = [], {}, []
+    last: list[str] = []
+    labels, others = [], {}
     for number, block in enumerate(blocks):
         if block.kind == "aligned":  # which moves all atoms, and so comes last
             (last, own), others = (

@@ -45,7 +45,7 @@ class _Torsions(nn.Module):
 class _Distances(nn.Module):
     def __init__(self, block: Block, folded: Array) -> None:
         super().__init__()
-        atom_pairs, begins = block.atom_pairs()
+        atom_pairs, begins = block.all_pairs()
         owners = np.repeat(np.arange(len(begins)), np.diff([*begins, len(atom_pairs)]))
         self.first, self.second, self.owners = (_indices(each) for each in (*atom_pairs.T, owners))
         self.folded, self.start = (
