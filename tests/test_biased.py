@@ -85,9 +85,10 @@ def test_doubtful_biases(shared):
         vp.load(shared / "biased/COLVAR.metad", bias=True)
 
 
+@pytest.mark.slow
 def test_windows_and_unbiased_runs_give_real_rates():
     well, data, centres = landscapes.umbrella_study(0)
-    result = vp.tram(data, data, centres, 80, ONE_KT, 2, 5, n_samples=3)
+    result = vp.tram(data, data, centres, 80, ONE_KT, 2, 5, n_samples=2)
     assert result.timescales()[0] == pytest.approx(well.timescale, rel=0.2)
     upper = well.populations[landscapes.GRID > 0].sum()
     assert result.free_energies[1] == pytest.approx(np.log(1 / upper - 1), abs=0.4)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from deeptime.markov.msm import TRAM, MarkovStateModel, TRAMDataset, TRAMModel
+from scipy.special import stdtrit
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.checks import per_frame
@@ -69,7 +70,7 @@ class Umbrellas(ShownAsTable):
         centre = self.timescales() if quantity == "timescales" else self.stationary_distribution
         with np.errstate(invalid="ignore", divide="ignore"):
             spread = np.log([sample[quantity == "timescales"] for sample in self.samples]).std(axis=0, ddof=1)
-        factor = np.exp(2.1 * np.nan_to_num(spread, nan=np.inf))  # Student's, for twenty samples
+        factor = np.exp(stdtrit(max(1, len(self.samples) - 1), 0.975) * np.nan_to_num(spread, nan=np.inf))
         return centre / factor, np.minimum(centre * factor, np.inf if quantity == "timescales" else 1)
 
     def table(self) -> TextTable:
@@ -136,9 +137,10 @@ def _solve(
 
 def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
     """The roots of the unbiased ones, which keep barriers and let rare wells count. With one state, TRAM is MBAR."""
-    stride, used = 1 + sum(map(len, energies)) // WEIGHTED_FRAMES, np.unique(ensembles)
-    sample = [each[::stride] for each in energies]
-    model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles, 1, 1)
+    windows = np.flatnonzero(ensembles)  # the unbiased runs are not at equilibrium
+    stride, used = 1 + sum(len(energies[i]) for i in windows) // WEIGHTED_FRAMES, np.unique(ensembles[windows])
+    sample = [energies[index][::stride] for index in windows]
+    model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles[windows], 1, 1)
     dtrajs = [np.zeros(len(each), np.int32) for each in energies]
     logs = np.concatenate(
         model.compute_sample_weights_log(dtrajs, [np.ascontiguousarray(e[:, used]) for e in energies])
@@ -201,7 +203,7 @@ def tram(
     energy_unit: str = "kJ/mol",
     period: float | None = None,
     estimator: VAMPNet | None = None,
-    n_samples: int = 20,
+    n_samples: int = 0,
     seed: int = 0,
 ) -> Umbrellas:
     """Unbiased populations from umbrella windows and, where there are unbiased runs among them, unbiased kinetics.
@@ -216,6 +218,7 @@ def tram(
     centres : one per trajectory, and None for an unbiased run
     force_constants : ``k`` in ``k (x - centre)^2 / 2``, in ``energy_unit``; one for all, or one per trajectory
     lagtime : the states are crisp here, so it must outlast recrossings
+    n_samples : for intervals; each takes as long as the estimate, and twenty suffice
     period : of the coordinate, such as 2 pi
     """
     data, thermal = read(data), thermal_energy(temperature, energy_unit)
@@ -223,6 +226,8 @@ def tram(
     if min(data.lengths) <= lag:
         raise ValueError(f"Every trajectory must be longer than the lag of {lag} frames; one has {min(data.lengths)}.")
     ensembles, joined = _harmonic(data, coordinate, centres, force_constants, period)
+    if not ensembles.any():
+        raise ValueError("No trajectory has a centre and a force constant. For unbiased runs alone, use vp.VAMPNet.")
     energies = Frames(data).split(joined / thermal)
     weighted = data.biased(
         Frames(data).split(_frame_weights(energies, ensembles)), f"umbrella windows at {temperature:g} K"
@@ -232,12 +237,11 @@ def tram(
     dtrajs = network.dtrajs(weighted)
     if empty := np.setdiff1d(np.arange(n_states), np.concatenate(dtrajs)).tolist():
         raise ValueError(f"No frame is in state {listing(empty)}. Use fewer states.")
+    shares = np.concatenate(weighted.weights or []) ** 2 * np.repeat(ensembles > 0, data.lengths)
+    order = np.argsort(-np.bincount(np.concatenate(dtrajs), shares), kind="stable")
+    dtrajs = [np.argsort(order)[states] for states in dtrajs]
     model = _solve(dtrajs, energies, ensembles, lag, n_states)
     populations, msm = _outcome(model, 0 in ensembles, n_states)
-    if (np.diff(order := np.argsort(-populations, kind="stable")) < 0).any():
-        dtrajs = [np.argsort(order)[states] for states in dtrajs]
-        model = _solve(dtrajs, energies, ensembles, lag, n_states)
-        populations, msm = _outcome(model, 0 in ensembles, n_states)
     network = _renumbered(network, order, populations)
     n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
     if msm is not None and n_events < FEW_EVENTS:

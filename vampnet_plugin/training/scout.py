@@ -84,14 +84,17 @@ class Scout:
                 linear.to(device), self.pool.affordable(SOLVE_PAIRS), MAX_STATES, np.random.default_rng(0)
             )[1]
 
+    def _agrees(self, found: Array) -> bool:
+        """Whether the basis alone shows all that a network ``found``, and so can be trusted to show no more."""
+        hints = np.pad(self._hints, (0, len(found)))[: len(found)]
+        return bool(((hints < found + MIN_LEAD / 2) & ((hints > found - MIN_LEAD) | (found < FOUND))).all())
+
     def teacher(
         self, explorer: nn.Sequential, sample: PairSet, n_processes: int, rng: np.random.Generator
     ) -> nn.Module | None:
         """Slow coordinates from ``sample`` alone, if they hold a real process that ``explorer`` lacks."""
         found = singular_functions(output_covariance(Lobes(explorer), sample), n_processes).values
-        if found[-1] > FOUND or not any(
-            hint > value + MIN_LEAD / 2 for hint, value in zip(self._hints, found, strict=False)
-        ):
+        if found[-1] > FOUND or self._agrees(found):
             return None
         teacher, values = self._solve(explorer[0], sample, len(found), rng)
         x, y = sample.apply(teacher)
