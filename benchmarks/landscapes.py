@@ -48,7 +48,7 @@ class DoubleWell:
 
 
 def umbrella_study(seed, n_unbiased=400):
-    """Fifteen windows, and short unbiased runs in both wells, which hardly ever get from the lower into the upper one."""
+    """Fifteen windows, and short unbiased runs in both wells, which hardly ever reach the upper one."""
     rng, well, centres = np.random.default_rng(seed), DoubleWell(barrier=6, tilt=3), np.linspace(-1.2, 1.2, 15)
     windows = [well.simulate([centre], 1000, rng, centre, 80)[0][20:] for centre in centres]
     unbiased = well.simulate([1] * n_unbiased + [-1] * 10, 100, rng)

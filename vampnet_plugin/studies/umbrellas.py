@@ -1,12 +1,11 @@
 """Umbrella windows and unbiased runs together: deeptime's TRAM over a network's states."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from deeptime.markov.msm import TRAM, MarkovStateModel, TRAMDataset, TRAMModel
+from deeptime.markov.msm import MarkovStateModel, TRAMModel
 from scipy.special import stdtrit
 
 from vampnet_plugin.arrays import Array
@@ -19,12 +18,11 @@ from vampnet_plugin.data.units import Lag, format_span, format_time, thermal_ene
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
+from vampnet_plugin.kinetics.tram import Runs, log_weights, without_recrossings
 from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
 from vampnet_plugin.model import VAMPNetModel
 
-TOLERANCE, MAX_ITERATIONS = 1e-4, 5000
-WEIGHTED_FRAMES = 20_000
-PIECES = 10  # of each trajectory, for resampling
+DISAGREEMENT = 1.0  # kT
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,66 +117,6 @@ def _harmonic(
     return ensembles, np.pad((windows[:, len(ones) :] * offsets**2).sum(axis=2) / 2, ((0, 0), (1, 0)))
 
 
-def _solve(
-    dtrajs: Sequence[Array], energies: Sequence[Array], ensembles: Array, lagtime: int, n_states: int
-) -> TRAMModel:
-    """deeptime wants an ensemble's number for each frame, and samples of every ensemble."""
-    used, numbers = np.unique(ensembles, return_inverse=True)
-    ttrajs = [np.full(len(states), number, np.int32) for states, number in zip(dtrajs, numbers, strict=True)]
-    biases = [np.ascontiguousarray(each[:, used]) for each in energies]
-    dataset = TRAMDataset([np.array(d, np.int32) for d in dtrajs], biases, ttrajs, len(used), n_states, lagtime)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model = TRAM(lagtime, maxiter=MAX_ITERATIONS, maxerr=TOLERANCE, init_maxerr=10 * TOLERANCE).fit_fetch(dataset)
-    if any("converge" in str(each.message) for each in caught):
-        warn("TRAM has not converged, so the windows may overlap too little. Add windows, or use softer ones.")
-    return model
-
-
-def _frame_weights(energies: list[Array], ensembles: Array) -> Array:
-    """The roots of the unbiased ones, which keep barriers and let rare wells count. With one state, TRAM is MBAR."""
-    windows = np.flatnonzero(ensembles)  # the unbiased runs are not at equilibrium
-    stride, used = 1 + sum(len(energies[i]) for i in windows) // WEIGHTED_FRAMES, np.unique(ensembles[windows])
-    sample = [energies[index][::stride] for index in windows]
-    model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles[windows], 1, 1)
-    dtrajs = [np.zeros(len(each), np.int32) for each in energies]
-    logs = np.concatenate(
-        model.compute_sample_weights_log(dtrajs, [np.ascontiguousarray(e[:, used]) for e in energies])
-    )
-    return np.asarray(np.exp((logs - logs.max()) / 2))
-
-
-def _outcome(model: TRAMModel, has_unbiased: bool, n_states: int) -> tuple[Array, MarkovStateModel | None]:
-    populations = np.exp(model.markov_state_energies.min() - model.markov_state_energies)
-    if not has_unbiased:
-        return populations / populations.sum(), None
-    model.msm_collection.select(0)
-    matrix, lagtime = model.msm_collection.transition_matrix, model.msm_collection.lagtime
-    is_connected = len(matrix) == n_states and np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < 1 - 1e-12
-    return populations / populations.sum(), MarkovStateModel(matrix, lagtime=lagtime) if is_connected else None
-
-
-def _resampled(
-    dtrajs: list[Array], energies: list[Array], ensembles: Array, lagtime: int, n_states: int, seed: int
-) -> tuple[Array, Array]:
-    """Within each ensemble, pieces of trajectories are drawn again. Each piece overhangs by one lag."""
-    rng, drawn = np.random.default_rng(seed), []
-    for ensemble in np.unique(ensembles):
-        members, pieces = np.flatnonzero(ensembles == ensemble), []
-        for index in members:
-            edges = np.linspace(
-                0,
-                len(dtrajs[index]) - lagtime,
-                1 + max(1, min(PIECES // len(members), len(dtrajs[index]) // (20 * lagtime))),
-            ).astype(int)
-            pieces += [(index, slice(start, stop + lagtime)) for start, stop in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
-        drawn += [pieces[number] for number in rng.integers(len(pieces), size=len(pieces))]
-    parts = ([each[index][rows] for index, rows in drawn] for each in (dtrajs, energies))
-    model = _solve(*parts, ensembles[[index for index, _ in drawn]], lagtime, n_states)  # type: ignore[call-arg, arg-type]
-    populations, msm = _outcome(model, 0 in ensembles, n_states)
-    return populations, np.full(n_states - 1, np.inf) if msm is None else msm.timescales()
-
-
 def _renumbered(model: VAMPNetModel, order: Array, populations: Array) -> VAMPNetModel:
     """With its states in this order, and these unbiased populations."""
     numbers, moments = np.argsort(order), model.moments.reordered(order)
@@ -229,26 +167,31 @@ def tram(
     if not ensembles.any():
         raise ValueError("No trajectory has a centre and a force constant. For unbiased runs alone, use vp.VAMPNet.")
     energies = Frames(data).split(joined / thermal)
-    weighted = data.biased(
-        Frames(data).split(_frame_weights(energies, ensembles)), f"umbrella windows at {temperature:g} K"
-    )
+    logs = log_weights(energies, ensembles)
+    # The roots of the weights keep the barriers, and still let a rare well count.
+    largest = max(each.max() for each in logs)
+    weighted = data.biased([np.exp((each - largest) / 2) for each in logs], f"Umbrella windows at {temperature:g} K.")
     with collected_warnings([]):  # they would be about pooling the windows, which TRAM does
         network = variant(estimator, n_states=n_states, lagtime=lag, seed=seed).fit_fetch(weighted)
     dtrajs = network.dtrajs(weighted)
     if empty := np.setdiff1d(np.arange(n_states), np.concatenate(dtrajs)).tolist():
         raise ValueError(f"No frame is in state {listing(empty)}. Use fewer states.")
-    shares = np.concatenate(weighted.weights or []) ** 2 * np.repeat(ensembles > 0, data.lengths)
-    order = np.argsort(-np.bincount(np.concatenate(dtrajs), shares), kind="stable")
-    dtrajs = [np.argsort(order)[states] for states in dtrajs]
-    model = _solve(dtrajs, energies, ensembles, lag, n_states)
-    populations, msm = _outcome(model, 0 in ensembles, n_states)
+    dtrajs = [
+        each if ensemble else without_recrossings(each, lag) for each, ensemble in zip(dtrajs, ensembles, strict=True)
+    ]
+    runs = Runs(dtrajs, energies, logs, ensembles, lag, n_states)
+    expected = runs.window_energies()
+    order = np.argsort(expected, kind="stable")
+    runs = replace(runs, dtrajs=[np.argsort(order)[states] for states in dtrajs])
+    model, populations, msm = runs.solve()
+    if (gap := np.ptp((np.log(populations) + expected[order])[np.isfinite(expected[order])])) > DISAGREEMENT:
+        warn(f"TRAM and the windows alone differ by {gap:.1f} kT. Use a longer lag, more states or longer windows.")
     network = _renumbered(network, order, populations)
     n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
     if msm is not None and n_events < FEW_EVENTS:
         warn(f"The timescales rest on {n_events} passage(s) in unbiased runs. Start more of those in the rare states.")
-    with collected_warnings([]):
-        samples = [
-            _resampled(dtrajs, energies, ensembles, lag, n_states, seed + i)
-            for i in range(whole_number("n_samples", n_samples, 0))
-        ]
+    rng, samples = np.random.default_rng(seed), []
+    for _ in range(whole_number("n_samples", n_samples, 0)):
+        _, shares, sample = runs.resampled(rng).solve()
+        samples.append((shares, np.full(n_states - 1, np.inf) if sample is None else sample.timescales()))
     return Umbrellas(network, model, populations, msm, int(n_events), samples, data.timestep_ps)

@@ -87,7 +87,9 @@ class Scout:
     def _agrees(self, found: Array) -> bool:
         """Whether the basis alone shows all that a network ``found``, and so can be trusted to show no more."""
         hints = np.pad(self._hints, (0, len(found)))[: len(found)]
-        return bool(((hints < found + MIN_LEAD / 2) & ((hints > found - MIN_LEAD) | (found < FOUND))).all())
+        return bool(
+            ((hints < np.maximum(FOUND, found + MIN_LEAD / 2)) & ((hints > found - MIN_LEAD) | (found < FOUND))).all()
+        )
 
     def teacher(
         self, explorer: nn.Sequential, sample: PairSet, n_processes: int, rng: np.random.Generator

@@ -1,0 +1,108 @@
+"""Driving deeptime's TRAM. Ensemble 0 is the unbiased one, and energies are in kT."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from deeptime.markov.msm import TRAM, MarkovStateModel, TRAMDataset, TRAMModel
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.exceptions import warn
+
+TOLERANCE, MAX_ITERATIONS = 1e-4, 5000
+MBAR_FRAMES = 20_000
+PIECES, PIECE_LAGS = 10, 20  # of each ensemble, for resampling; and their least length
+
+
+def _solve(
+    dtrajs: Sequence[Array], energies: Sequence[Array], ensembles: Array, lagtime: int, n_states: int
+) -> TRAMModel:
+    """deeptime wants an ensemble's number for each frame, and samples of every ensemble."""
+    used, numbers = np.unique(ensembles, return_inverse=True)
+    ttrajs = [np.full(len(states), number, np.int32) for states, number in zip(dtrajs, numbers, strict=True)]
+    biases = [np.ascontiguousarray(each[:, used]) for each in energies]
+    dataset = TRAMDataset([np.array(each, np.int32) for each in dtrajs], biases, ttrajs, len(used), n_states, lagtime)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = TRAM(lagtime, maxiter=MAX_ITERATIONS, maxerr=TOLERANCE, init_maxerr=100 * TOLERANCE).fit_fetch(dataset)
+    if any("converge" in str(each.message) for each in caught):
+        warn("TRAM has not converged, so the windows may overlap too little. Add windows, or use softer ones.")
+    return model
+
+
+def without_recrossings(states: Array, lagtime: int) -> Array:
+    """A visit shorter than the lag keeps the state before it.
+
+    A run on its way downhill wavers at the barrier. TRAM would count that as passages uphill, which at equilibrium
+    are far rarer, and put the populations several kT off.
+    """
+    starts = np.flatnonzero(np.diff(states, prepend=-1))
+    lengths = np.diff(starts, append=len(states))
+    latest = np.maximum.accumulate(np.where(lengths >= lagtime, np.arange(len(starts)), 0))
+    return np.repeat(states[starts[latest]], lengths)
+
+
+def log_weights(energies: Sequence[Array], ensembles: Array) -> list[Array]:
+    """Of each frame in the unbiased ensemble, from the windows alone. With a single state, TRAM is MBAR."""
+    windows = np.flatnonzero(ensembles)  # the unbiased runs are not at equilibrium
+    stride, used = 1 + sum(len(energies[i]) for i in windows) // MBAR_FRAMES, np.unique(ensembles[windows])
+    sample = [energies[index][::stride] for index in windows]
+    model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles[windows], 1, 1)
+    dtrajs = [np.zeros(len(each), np.int32) for each in energies]
+    return [
+        *map(np.array, model.compute_sample_weights_log(dtrajs, [np.ascontiguousarray(e[:, used]) for e in energies]))
+    ]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Per trajectory: its states, its frames' energies in each ensemble, their :func:`log_weights`, its ensemble."""
+
+    dtrajs: list[Array]
+    energies: list[Array]
+    logs: list[Array]
+    ensembles: Array
+    lagtime: int
+    n_states: int
+
+    def window_energies(self) -> Array:
+        """The unbiased free energy of each state, according to the windows alone."""
+        windows = np.flatnonzero(self.ensembles)
+        states, logs = (np.concatenate([each[index] for index in windows]) for each in (self.dtrajs, self.logs))
+        with np.errstate(divide="ignore"):
+            return -np.log(np.bincount(states, np.exp(logs - logs.max()), self.n_states))
+
+    def solve(self) -> tuple[TRAMModel, Array, MarkovStateModel | None]:
+        """The model, the unbiased populations, and the unbiased MSM if it connects the states."""
+        model = _solve(self.dtrajs, self.energies, self.ensembles, self.lagtime, self.n_states)
+        populations = np.exp(model.markov_state_energies.min() - model.markov_state_energies)
+        model.msm_collection.select(0)
+        matrix, msm = model.msm_collection.transition_matrix, None
+        if (
+            0 in self.ensembles
+            and len(matrix) == self.n_states
+            and np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < 1 - 1e-12
+        ):
+            msm = MarkovStateModel(matrix, lagtime=self.lagtime)
+        return model, populations / populations.sum(), msm
+
+    def resampled(self, rng: np.random.Generator) -> "Runs":
+        """Within each ensemble, pieces of trajectories are drawn again. Each piece overhangs by one lag."""
+        drawn, lag = [], self.lagtime
+        for ensemble in np.unique(self.ensembles):
+            members, pieces = np.flatnonzero(self.ensembles == ensemble), []
+            for index in members:
+                length = len(self.dtrajs[index]) - lag
+                count = max(1, min(PIECES // len(members), length // (PIECE_LAGS * lag)))
+                pieces += [
+                    (index, slice(a, b + lag)) for a, b in pairwise(np.linspace(0, length, count + 1).astype(int))
+                ]
+            drawn += [pieces[number] for number in rng.integers(len(pieces), size=len(pieces))]
+        dtrajs, energies, logs = (
+            [each[i][rows] for i, rows in drawn] for each in (self.dtrajs, self.energies, self.logs)
+        )
+        return replace(
+            self, dtrajs=dtrajs, energies=energies, logs=logs, ensembles=self.ensembles[[i for i, _ in drawn]]
+        )
