@@ -85,7 +85,6 @@ def test_doubtful_biases(shared):
         vp.load(shared / "biased/COLVAR.metad", bias=True)
 
 
-@pytest.mark.slow
 def test_windows_and_unbiased_runs_give_real_rates():
     well, data, centres = landscapes.umbrella_study(0)
     result = vp.tram(data, data, centres, 80, ONE_KT, 2, 5, n_samples=2)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from deeptime.markov.msm import TRAM, MarkovStateModel, TRAMDataset, TRAMModel
+from deeptime.markov import TransitionCountEstimator
+from deeptime.markov.msm import TRAM, MarkovStateModel, MaximumLikelihoodMSM, TRAMDataset, TRAMModel
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import warn
@@ -35,8 +36,7 @@ def _solve(
 def without_recrossings(states: Array, lagtime: int) -> Array:
     """A visit shorter than the lag keeps the state before it.
 
-    A run on its way downhill wavers at the barrier. TRAM would count that as passages uphill, which at equilibrium
-    are far rarer, and put the populations several kT off.
+    A run wavers at the barrier, and each waver would count as two passages.
     """
     starts = np.flatnonzero(np.diff(states, prepend=-1))
     lengths = np.diff(starts, append=len(states))
@@ -75,18 +75,26 @@ class Runs:
             return -np.log(np.bincount(states, np.exp(logs - logs.max()), self.n_states))
 
     def solve(self) -> tuple[TRAMModel, Array, MarkovStateModel | None]:
-        """The model, the unbiased populations, and the unbiased MSM if it connects the states."""
-        model = _solve(self.dtrajs, self.energies, self.ensembles, self.lagtime, self.n_states)
+        """TRAM's model of the windows, the unbiased populations, and the unbiased MSM if it connects the states.
+
+        The MSM is the most likely reversible one with those populations (Trendelkamp-Schroer and Noé, Phys. Rev. X 6,
+        011009, 2016). Within TRAM itself the unbiased runs would count as being at equilibrium within each state. Over
+        a few wide states they are not: runs that slide down from the barrier then put a free energy over 2 kT off.
+        """
+        windows = np.flatnonzero(self.ensembles)
+        dtrajs, energies = ([each[index] for index in windows] for each in (self.dtrajs, self.energies))
+        model = _solve(dtrajs, energies, self.ensembles[windows], self.lagtime, self.n_states)
         populations = np.exp(model.markov_state_energies.min() - model.markov_state_energies)
-        model.msm_collection.select(0)
-        matrix, msm = model.msm_collection.transition_matrix, None
-        if (
-            0 in self.ensembles
-            and len(matrix) == self.n_states
-            and np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < 1 - 1e-12
-        ):
-            msm = MarkovStateModel(matrix, lagtime=self.lagtime)
-        return model, populations / populations.sum(), msm
+        populations /= populations.sum()
+        return model, populations, self._msm(populations)
+
+    def _msm(self, populations: Array) -> MarkovStateModel | None:
+        if not (unbiased := [self.dtrajs[index] for index in np.flatnonzero(self.ensembles == 0)]):
+            return None
+        counts = TransitionCountEstimator(self.lagtime, "sliding", n_states=self.n_states).fit_fetch(unbiased)
+        if len(counts.connected_sets(directed=False)) > 1:
+            return None
+        return MaximumLikelihoodMSM(reversible=True, stationary_distribution_constraint=populations).fit_fetch(counts)
 
     def resampled(self, rng: np.random.Generator) -> "Runs":
         """Within each ensemble, pieces of trajectories are drawn again. Each piece overhangs by one lag."""

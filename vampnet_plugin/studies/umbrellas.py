@@ -32,7 +32,7 @@ class Umbrellas(ShownAsTable):
     Attributes
     ----------
     states : gives the memberships. It was trained on biased runs, and has no kinetics of its own
-    tram : deeptime's model, whose ensemble 0 is the unbiased one
+    tram : deeptime's model of the windows
     stationary_distribution : the unbiased populations
     msm : the unbiased kinetics, or None unless unbiased runs pass between the states
     samples : the populations and timescales of each bootstrap sample
@@ -174,8 +174,10 @@ def tram(
     with collected_warnings([]):  # they would be about pooling the windows, which TRAM does
         network = variant(estimator, n_states=n_states, lagtime=lag, seed=seed).fit_fetch(weighted)
     dtrajs = network.dtrajs(weighted)
-    if empty := np.setdiff1d(np.arange(n_states), np.concatenate(dtrajs)).tolist():
-        raise ValueError(f"No frame is in state {listing(empty)}. Use fewer states.")
+    if empty := np.setdiff1d(
+        np.arange(n_states), np.concatenate(dtrajs)[np.repeat(ensembles > 0, data.lengths)]
+    ).tolist():
+        raise ValueError(f"No window reaches state {listing(empty)}. Use fewer states or more windows.")
     dtrajs = [
         each if ensemble else without_recrossings(each, lag) for each, ensemble in zip(dtrajs, ensembles, strict=True)
     ]
@@ -185,7 +187,7 @@ def tram(
     runs = replace(runs, dtrajs=[np.argsort(order)[states] for states in dtrajs])
     model, populations, msm = runs.solve()
     if (gap := np.ptp((np.log(populations) + expected[order])[np.isfinite(expected[order])])) > DISAGREEMENT:
-        warn(f"TRAM and the windows alone differ by {gap:.1f} kT. Use a longer lag, more states or longer windows.")
+        warn(f"TRAM and MBAR differ by {gap:.1f} kT. Use a longer lag, more states or longer windows.")
     network = _renumbered(network, order, populations)
     n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
     if msm is not None and n_events < FEW_EVENTS:
