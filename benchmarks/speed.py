@@ -17,7 +17,6 @@ CONTENDERS = {
     "default": lambda data, n, lag, seed: vp.VAMPNet(n, lag, seed=seed).fit_fetch(data).transform,
     "VAMPNet.paper": lambda data, n, lag, seed: vp.VAMPNet.paper(n, lag, seed=seed).fit_fetch(data).transform,
     "tutorial, tensor batches": lambda *arguments: peers.tutorial(*arguments, tensor_batches=True),
-    "tutorial": peers.tutorial,
     "DeepTICA": peers.deep_tica,
 }
 
@@ -34,11 +33,11 @@ def _contend(contender, n_states, path, lagtime, n_runs):
 
 
 def speed_ala2(scale):
-    _speed("ala2", 6, (10, 1, 2, 1, 1), scale)
+    _speed("ala2", 6, (10, 1, 2, 1), scale)
 
 
 def speed_ntl9(scale):
-    _speed("ntl9", 5, (5, 0, 1, 1, 0), scale)
+    _speed("ntl9", 5, (5, 0, 1, 0), scale)
 
 
 def _speed(name, n_states, counts, scale):

@@ -11,15 +11,18 @@ import nbformat
 from nbclient import NotebookClient
 
 _WARNING_ORIGIN = re.compile(r"^\S+\.py:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.M)
+_PROGRESS_BAR = re.compile(r"\r(?:[^\r\n]*\])? *(?=\r|\Z)|\r")
 
 
 def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
     """The notebook after running it in ``folder``. Warnings lose their origin, which is a local path."""
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=3600, record_timing=False, resources={"metadata": {"path": str(folder)}}).execute()
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
-        if output.get("name") == "stderr":
-            output.text = re.sub(r"\S+/site-packages/", "", _WARNING_ORIGIN.sub(r"\1", output.text))
+    for cell in (cell for cell in notebook.cells if "outputs" in cell):
+        for output in (output for output in cell.outputs if output.get("name") == "stderr"):
+            text = _PROGRESS_BAR.sub("", output.text)
+            output.text = re.sub(r"\S+/site-packages/", "", _WARNING_ORIGIN.sub(r"\1", text))
+        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import vampnet_plugin as vp
+from benchmarks.landscapes import umbrella_study
 from vampnet_plugin.cli import main
 
 pytestmark = pytest.mark.slow
@@ -52,7 +53,10 @@ def test_examples_run(page, md_folder, ala2, tmp_path, monkeypatch, local_slurm)
     monkeypatch.chdir(tmp_path)
     ala2.trajectory[:20_000].save("run.dcd")
     np.savetxt("COLVAR", np.c_[:3000, ala2.phi[:3000], ala2.psi[:3000]], header="#! FIELDS time phi psi", comments="")
-    namespace = {}
+    columns = np.c_[:3000, ala2.phi[:3000], ala2.psi[:3000], np.cos(ala2.psi[:3000])]
+    np.savetxt("COLVAR.opes", columns, header="#! FIELDS time phi psi opes.bias", comments="")
+    _, runs, centres = umbrella_study(0, n_unbiased=50)
+    namespace = {"windows": runs[:15], "unbiased": runs[15:], "centres": centres[:15]}
     for block in blocks(page, "python"):
         exec(re.sub(r"n_runs=\d+", "n_runs=2", block), namespace)
     for command in commands(page):
@@ -67,7 +71,16 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_the_whole_api():
     names = {*vp.__all__, *vp.plots.__all__, *vp.datasets.__all__, *vars(vp.VAMPNetModel)} - {"table"}
-    for function in (vp.load, vp.load_model, vp.VAMPNet, vp.VAMPNetEnsemble, vp.compare, vp.scan, vp.write_report):
+    for function in (
+        vp.load,
+        vp.load_model,
+        vp.VAMPNet,
+        vp.VAMPNetEnsemble,
+        vp.compare,
+        vp.scan,
+        vp.tram,
+        vp.write_report,
+    ):
         names |= set(inspect.signature(function).parameters)
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     assert {name for name in names if not name.startswith("_")} - words == set()

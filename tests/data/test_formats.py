@@ -12,10 +12,10 @@ from vampnet_plugin.data.features.functions import fingerprint
 from vampnet_plugin.data.readers.formats import FORMATS
 
 OCTAHEDRON = 109.4712
-WRITTEN_AS = {".trj": ".mdcrd", ".lammpsdump": ".lammpstrj", ".dump": ".lammpstrj", ".hdf5": ".h5", ".mmcif": ".cif"}
-WRITTEN_AS |= {".pdbx": ".cif", ".inpcrd": ".rst7", ".restrt": ".rst7"}
+WRITTEN_AS = {".trj": ".mdcrd", ".lammpsdump": ".lammpstrj", ".dump": ".lammpstrj", ".hdf5": ".h5"}
+WRITTEN_AS |= {".inpcrd": ".rst7", ".restrt": ".rst7"}
 BY_MDANALYSIS = {".h5md": "H5MD", ".cor": "CRD", ".data": "DATA"}
-ONE_FRAME = {".rst7", ".inpcrd", ".restrt", ".ncrst", ".cor", ".data", ".mol2", ".arc"}
+ONE_FRAME = {".rst7", ".inpcrd", ".restrt", ".ncrst", ".cor", ".data", ".mol2", ".arc", ".cif", ".mmcif", ".pdbx"}
 
 
 @pytest.fixture
@@ -50,6 +50,20 @@ def write(frames, path):
         path.write_text(
             f"@<TRIPOS>MOLECULE\nala\n10 1\nSMALL\nNO_CHARGES\n@<TRIPOS>ATOM\n{atoms}@<TRIPOS>BOND\n1 1 2 1\n"
         )
+    elif path.suffix in (".cif", ".mmcif", ".pdbx"):
+        fields = [
+            "id",
+            "label_atom_id",
+            "Cartn_x",
+            "Cartn_y",
+            "Cartn_z",
+            "type_symbol",
+            "label_seq_id",
+            "label_comp_id",
+            "label_asym_id",
+        ]
+        header = "data_ala\nloop_\n" + "".join(f"_atom_site.{field}\n" for field in fields)
+        path.write_text(header + "".join(" ".join(map(str, row)) + " A\n" for row in rows))
     elif path.suffix == ".arc":
         path.write_text("10 ala\n" + "".join("{0} {5} {2} {3} {4} 1\n".format(*row) for row in rows))
     elif path.suffix == ".lh5":  # mdtraj's writer of this format fails on today's pandas

@@ -108,7 +108,7 @@ def test_nucleic_torsions():
         for atom in [*backbone, "O4'", "C1'", *base]:
             topology.add_atom(atom.replace("'", "*"), md.element.get_by_symbol(atom[0]), residue)
     frames = md.Trajectory(0.05 * np.random.default_rng(0).normal(size=(3, 30, 3)), topology)
-    data = vp.load(frames, features="torsions", selection="nucleic")
+    data = vp.load(frames, features="torsions")
     assert data.n_features == 2 * (2 + 3 + 3 + 3 + 2 + 2 + 3)
     for name, atoms in {"alpha DC2": [5, 10, 11, 12], "zeta DC2": [14, 15, 20, 21], "chi DG51": [6, 7, 8, 9]}.items():
         expected = np.sin(md.compute_dihedrals(frames, [atoms])[:, 0])

@@ -46,7 +46,7 @@ def without_recrossings(states: Array, lagtime: int) -> Array:
 
 def log_weights(energies: Sequence[Array], ensembles: Array) -> list[Array]:
     """Of each frame in the unbiased ensemble, from the windows alone. With a single state, TRAM is MBAR."""
-    windows = np.flatnonzero(ensembles)  # the unbiased runs are not at equilibrium
+    windows = np.flatnonzero(ensembles).tolist()  # the unbiased runs are not at equilibrium
     stride, used = 1 + sum(len(energies[i]) for i in windows) // MBAR_FRAMES, np.unique(ensembles[windows])
     sample = [energies[index][::stride] for index in windows]
     model = _solve([np.zeros(len(each)) for each in sample], sample, ensembles[windows], 1, 1)

@@ -38,7 +38,7 @@ class Inputs:
     @property
     def n_plain(self) -> int:
         """The number of inputs that are features, not products."""
-        return self.n_features - self.products.n_products
+        return int(self.n_features - self.products.n_products)
 
     def narrow(self, kept: Tensor) -> None:
         """From now on, give only these features."""
@@ -55,9 +55,8 @@ class Inputs:
 
     def _keep(self, compute: Callable[[slice], Tensor]) -> None:
         self._resident = None
-        if 4 * len(self.frames) * self.n_features <= RESIDENT_BYTES * (
-            NARROWED_ALLOWANCE if self.products.n_kept else 1
-        ):
+        allowed = RESIDENT_BYTES * (NARROWED_ALLOWANCE if self.products.n_kept else 1)
+        if 4 * len(self.frames) * self.n_features <= allowed:
             self._resident = torch.empty(len(self.frames), self.n_features, dtype=torch.float32, device=self.device)
             for rows in self.frames.chunks():
                 self._resident[rows] = compute(rows)

@@ -58,7 +58,8 @@ _READING = threading.RLock()  # the readers' libraries, the warning filters and 
 
 def suffix_of(path: Path) -> str:
     """The extension that names the format, looking past compression."""
-    return (path.with_suffix("") if path.suffix.lower() in _OPENERS else path).suffix.lower()
+    suffix = (path.with_suffix("") if path.suffix.lower() in _OPENERS else path).suffix.lower()
+    return ".cif" if suffix == ".mmcif" else suffix  # mdtraj 1.10 knows only the short spelling
 
 
 def _opening(path: Path) -> bytes:
