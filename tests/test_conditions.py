@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -31,6 +33,7 @@ def test_a_state_that_one_condition_never_visits(chain):
         result = vp.compare_conditions({"wild": chain.trajectories, "mutant": short}, 3, 1)
     assert (result.unvisited, result.hidden) == ({"wild": [], "mutant": [2]}, [])
     assert "never visited" in repr(result)
+    assert re.search(r"passage 0 → 2 .*at least .*at least \+", repr(result))
     assert result.difference("stationary_distribution").high[2] < 0
     assert np.isnan(result.difference("free_energies").low[2])
     shares = np.mean([each.prior.stationary_distribution for each in result.conditions.values()], axis=0)

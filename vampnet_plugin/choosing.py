@@ -140,7 +140,7 @@ class _Search:
             return f"Lag: {which} the timescales stay within {LEVEL:.0%} or their sampling error, and {test}."
         return (
             f"{NOT_LEVEL} while it keeps these processes; {change or 'the trajectories allow no longer one'}. "
-            f"This is the longest such lag, so its timescales are the best lower bounds. There {test}."
+            f"The longest that keeps them, {self._time(lagtime)}, gives the best lower bounds. There {test}."
         )
 
     def _runners_up(self, spectrum: Spectrum, n_states: int, lagtime: int) -> list[tuple[int, int, str]]:

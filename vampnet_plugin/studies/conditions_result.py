@@ -105,6 +105,10 @@ class Conditions(ShownAsTable):
         low, high = np.transpose(bootstrap.interval("stationary_distribution"))[state]
         return f"{bootstrap.prior.stationary_distribution[state]:.1%} ({low:.1%} to {high:.1%})"
 
+    def _free_energy(self, name: str, state: int) -> str:
+        energy = self._samples("free_energies", name)[0, state]
+        return "never visited" if state in self.unvisited[name] else f"{energy:.2f} kT"
+
     def _passage(self, name: str, source: int, target: int) -> str:
         rates, step = self.rates(name, source, target), self.model.timestep_ps
         if source in self.unvisited[name]:
@@ -121,11 +125,12 @@ class Conditions(ShownAsTable):
             for state in range(n):
                 both = [self._population(each, state) for each in (first, name)]
                 rows.append([name, f"population of {state}", *both, _shown(shares, state, 100, "points")])
-            rows += [[name, f"free energy of {state}", "", "", _shown(energies, state, 1, "kT")] for state in range(n)]
+            for state in range(n):
+                both = [self._free_energy(each, state) for each in (first, name)]
+                rows.append([name, f"free energy of {state}", *both, _shown(energies, state, 1, "kT")])
             for pair in permutations(range(n), 2) if n <= MAX_PASSAGE_STATES else ():
-                unit = display_unit(
-                    self.model.timestep_ps, abs(np.nan_to_num(times.estimate[pair], posinf=1, neginf=1))
-                )
+                largest = max((abs(each[pair]) for each in times if np.isfinite(each[pair])), default=1)
+                unit = display_unit(self.model.timestep_ps, largest)
                 both = [self._passage(each, *pair) for each in (first, name)]
                 rows.append([name, "passage {} → {}".format(*pair), *both, _shown(times, pair, *unit)])
         notes = ["* The 95 % interval leaves out zero. One row in twenty does so by chance."]
@@ -140,9 +145,15 @@ class Conditions(ShownAsTable):
 
 def _shown(difference: Difference, place: int | tuple[int, ...], factor: float, unit: str) -> str:
     estimate, low, high = (factor * float(values[place]) for values in difference)
-    if np.isnan([low, high]).any():
+    if np.isnan([low, high]).any() or np.isinf([low, high]).all():
         return "unknown"
-    centre = f"{'+' * (estimate > 0)}{format_number(estimate)} {unit}" if np.isfinite(estimate) else f"in {unit}"
-    return f"{centre} ({format_number(low)} to {format_number(high)})".replace("inf", "∞") + " *" * bool(
-        difference.is_significant[place]
-    )
+    star = " *" * bool(difference.is_significant[place])
+    if np.isinf(low):
+        return f"at most {_signed(high)} {unit}{star}"
+    if np.isinf(high):
+        return f"at least {_signed(low)} {unit}{star}"
+    return f"{_signed(estimate)} {unit} ({_signed(low)} to {_signed(high)}){star}"
+
+
+def _signed(value: float) -> str:
+    return "+" * (value > 0) + format_number(value)
