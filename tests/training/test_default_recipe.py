@@ -35,6 +35,13 @@ def test_known_truth(name):
     assert model.warnings == []
 
 
+def test_a_process_behind_another_is_found_outside_the_main_components():
+    case = kt.generate("shells in 20 noise features, rotated", seed=4)
+    model = vp.VAMPNet(3, 1, seed=4).fit_fetch(case.trajectories)
+    ideal = systems.timescales_of([np.eye(3)[states] for states in case.hidden], 1)
+    np.testing.assert_allclose(model.timescales(), ideal, rtol=0.06)
+
+
 @pytest.mark.parametrize(("name", "n_states"), [("double_well", 3), ("folding_model", 2)])
 def test_toy_systems_match_a_fine_msm(name, n_states):
     (frames,), lagtime, _ = getattr(systems, name)()

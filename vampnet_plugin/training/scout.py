@@ -1,5 +1,6 @@
 """A search for slow processes that gradient descent overlooks, typically rare states in no linear feature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,25 +19,42 @@ from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import slowest_combinations
 
 ALL_COMPONENTS, MAIN_COMPONENTS = 16, 10  # up to 16 features are covered whole
-N_LANDMARKS = 64
+N_LANDMARKS, N_LEADS = 64, 4
 SAMPLE_FRAMES, SOLVE_PAIRS = 4000, 60_000
 RIDGE = 1e-3
 FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
 MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
+Coordinates = Callable[[Tensor], Tensor]
+
+
+def _steepest_directions(coordinates: Coordinates, inputs: Tensor, n_features: int) -> Tensor:
+    """The main axes of the gradients of ``coordinates``. One process often hides in the features of another."""
+    inputs = inputs.clone().requires_grad_()
+    slopes = [torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in coordinates(inputs).T]
+    return torch.svd_lowrank(torch.cat(slopes).cpu()[:, :n_features], q=2 * N_LEADS)[2][:, :N_LEADS]
 
 
 class ScoutBasis(nn.Module):
-    """A wide, fixed basis: ``body``'s units, a quadratic form of the main components and bumps at landmarks."""
+    """A wide, fixed basis: ``body``'s units, a quadratic form of the main components and bumps at landmarks.
 
-    def __init__(self, body: nn.Module, train: PairSet, gains: Tensor, rng: np.random.Generator) -> None:
+    Where the main components leave features out, the directions that any ``found`` coordinates follow join them.
+    """
+
+    def __init__(
+        self, body: nn.Module, train: PairSet, gains: Tensor, rng: np.random.Generator, found: Coordinates | None
+    ) -> None:
         super().__init__()
         self.body = body
         n_frames = int(np.clip(4_000_000 // len(gains), 200, SAMPLE_FRAMES))
-        frames = train.inputs.take(train.thinned(n_frames).starts).cpu()[:, : len(gains)] * gains
+        inputs = train.inputs.take(train.thinned(n_frames).starts)
+        frames = inputs.cpu()[:, : len(gains)]
         n_components = ALL_COMPONENTS if len(gains) <= ALL_COMPONENTS else MAIN_COMPONENTS
-        _, spreads, axes = torch.pca_lowrank(frames, q=min(n_components, *frames.shape))
-        whitening = axes / (spreads / len(frames) ** 0.5).clamp(min=0.03)
-        components = (frames @ whitening).numpy()
+        _, spreads, axes = torch.pca_lowrank(frames * gains, q=min(n_components, *frames.shape))
+        projection = gains[:, None] * axes / (spreads / len(frames) ** 0.5).clamp(min=0.03)
+        if found is not None and n_components < len(gains):
+            leads = _steepest_directions(found, inputs, len(gains))
+            projection = torch.cat([projection, leads / (frames @ leads).std(0).clamp(min=0.03)], dim=1)
+        components = (frames @ projection).numpy()
         landmarks = kmeans_plusplus(
             components,
             min(N_LANDMARKS, len(np.unique(components, axis=0))),
@@ -44,10 +62,10 @@ class ScoutBasis(nn.Module):
             n_jobs=1,
         )
         device = train.inputs.device
-        self.projection = (gains[:, None] * whitening).to(device)
+        self.projection = projection.to(device)
         self.landmarks = torch.from_numpy(landmarks).to(device)
         self.width = torch.cdist(torch.from_numpy(components), self.landmarks.cpu()).amin(1).square().mean() + 1e-3
-        self.rows, self.columns = torch.triu_indices(*[whitening.shape[1]] * 2, device=device)
+        self.rows, self.columns = torch.triu_indices(*[projection.shape[1]] * 2, device=device)
 
     def forward(self, frames: Tensor) -> Tensor:
         components = (frames[:, : len(self.projection)] @ self.projection).clamp_(-6, 6)
@@ -67,9 +85,11 @@ class Scout:
     gains: Tensor
     slow: Tensor
 
-    def _solve(self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator) -> tuple[nn.Module, Array]:
+    def _solve(
+        self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator, found: Coordinates | None = None
+    ) -> tuple[nn.Module, Array]:
         """The slowest functions in the basis, and their singular values; zero where chance could explain them."""
-        basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng).eval()
+        basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng, found).eval()
         combinations, values = slowest_combinations(basis, sample, n, RIDGE)
         chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
         return nn.Sequential(basis, combinations), values * (values > chance)
@@ -95,10 +115,12 @@ class Scout:
         self, explorer: nn.Sequential, sample: PairSet, n_processes: int, rng: np.random.Generator
     ) -> nn.Module | None:
         """Slow coordinates from ``sample`` alone, if they hold a real process that ``explorer`` lacks."""
-        found = singular_functions(output_covariance(Lobes(explorer), sample), n_processes).values
+        found, left, _ = singular_functions(output_covariance(Lobes(explorer), sample), n_processes)
         if found[-1] > FOUND or self._agrees(found):
             return None
-        teacher, values = self._solve(explorer[0], sample, len(found), rng)
+        real = torch.from_numpy(left[:, found > FOUND]).float().to(sample.inputs.device)
+        coordinates = (lambda frames: explorer(frames) @ real) if real.numel() else None
+        teacher, values = self._solve(explorer[0], sample, len(found), rng, coordinates)
         x, y = sample.apply(teacher)
         products = (x * y).numpy()
         # A correlation that rests on a few outlying frames is no process.
