@@ -87,17 +87,17 @@ def pair_chunks(
         starts = pairs.starts(np.arange(first + piece.start, first + piece.stop))
         window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
         early = _normalised(memberships[window])
-        if timelagged is None:
-            ends = early.take(np.column_stack([local, local + pairs.offset]).ravel(), axis=0)
-        else:
-            ends = np.hstack([early[local], _normalised(timelagged[window])[local + pairs.offset]])
-        yield starts, ends.reshape(len(starts), -1)
+        late = early if timelagged is None else _normalised(timelagged[window])
+        # Stored column by column, in which order numpy sums so few columns several times faster.
+        joint = np.concatenate([early[:, : -pairs.offset], late[:, pairs.offset :]])
+        yield starts, (joint if joint.shape[1] == len(local) else joint.take(local, axis=1)).T
 
 
 def _normalised(memberships: Array) -> Array:
-    """In single precision they sum to one only to seven digits."""
-    values = memberships.astype(np.float64)
-    return np.asarray(np.divide(values, (values @ np.ones(values.shape[1]))[:, None], out=values))
+    """One row per state. In single precision they sum to one only to seven digits."""
+    values = memberships.T.astype(np.float64, order="C")
+    values /= values.sum(axis=0)
+    return values
 
 
 def block_moments(
