@@ -89,7 +89,7 @@ def pair_chunks(
         early = _normalised(memberships[window])
         late = early if timelagged is None else _normalised(timelagged[window])
         # Stored column by column, in which order numpy sums so few columns several times faster.
-        joint = np.concatenate([early[:, : -pairs.offset], late[:, pairs.offset :]])
+        joint = np.concatenate([early[:, : local[-1] + 1], late[:, pairs.offset :]])
         yield starts, (joint if joint.shape[1] == len(local) else joint.take(local, axis=1)).T
 
 
