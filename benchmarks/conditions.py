@@ -60,7 +60,7 @@ def _halves(data, seed):
 def conditions(scale):
     rows = []
     for label, matrix in (("other rates", MUTANT), ("the same rates", kt.THREE)):
-        holds = np.array(in_parallel(_covered, [(matrix, seed) for seed in range(scale(100))]))
+        holds = np.array(in_parallel(_covered, [(matrix, seed) for seed in range(scale(300))]))
         rows.append([label, len(holds), *holds.sum(axis=0)])
     table(["second condition", "pairs", "population", "free energy", "passage time"], rows)
     folder = systems.SHARED / "pentapeptide"

@@ -21,6 +21,7 @@ def double_well_truth():
 CHAINS = {
     "three states": (kt.chain([[0, 0.01, 0], [0.02, 0, 0.02], [0, 0.05, 0]]), 30_000, 1),
     "1,500 trajectories of 20 frames": (kt.chain([[0, 0.01, 0], [0.02, 0, 0.02], [0, 0.05, 0]]), 20, 1500),
+    "about four events": (kt.chain([[0, 0.00015], [0.01, 0]]), 600, 50),
     "about ten events": (kt.chain([[0, 0.0004], [0.002, 0]]), 30_000, 1),
 }
 

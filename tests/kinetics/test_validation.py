@@ -120,3 +120,18 @@ def test_default_multiples_follow_the_lag_of_the_test(chain):
 def test_intervals_cover_the_truth_when_few_trajectories_carry_the_weight():
     hits = [coverage.weighted_run("3 of 50 trajectories weigh 100 times more", seed)[0] for seed in range(40)]
     assert sum(hits) >= 35
+
+
+def test_intervals_cover_the_truth_when_a_few_short_visits_are_all_there_is():
+    matrix, hits = coverage.CHAINS["about four events"][0], []
+    for seed in range(100):
+        states = kt.simulate(matrix, 3000, 10, np.random.default_rng(seed))
+        if states.any():
+            memberships = np.eye(2)[states]
+            result = Kinetics(np.concatenate(memberships), Trajectories(list(memberships)), 1).resample(50, seed)
+            (low,), (high,) = result.interval()
+            least, most = np.transpose(result.interval("stationary_distribution"))[1]
+            hits.append(
+                [low < MarkovStateModel(matrix).timescales()[0] < high, least < kt.stationary(matrix)[1] < most]
+            )
+    assert np.mean(hits, axis=0).min() >= 0.9

@@ -17,6 +17,7 @@ from vampnet_plugin.training.recipes import PLAIN
     [
         "1 % state",
         "hidden 1 % state, rotated",
+        "hidden 1 % core, rotated",
         "1 % flower",
         "parity",
         "driven cycle",

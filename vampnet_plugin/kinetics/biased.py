@@ -13,10 +13,9 @@ from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, block_weights
 from vampnet_plugin.kinetics.diagnostics import FEW_WEIGHTED_FRAMES
-from vampnet_plugin.kinetics.events import Events
+from vampnet_plugin.kinetics.events import FEW_EVENTS, Events
 from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import Moments
-from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
 
 NO_KINETICS = "The run is biased, so its timescales and rates are not physical"
 BLOCK_TIMESCALES, FEWEST_BLOCKS, MOST_BLOCKS = 10, 8, 100

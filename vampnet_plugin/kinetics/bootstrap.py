@@ -13,7 +13,7 @@ from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.units import format_span, format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import listing, whole_number
-from vampnet_plugin.kinetics.events import Events, lower_bounds
+from vampnet_plugin.kinetics.events import Events, counting_interval, counting_populations, lower_bounds
 from vampnet_plugin.kinetics.held_out import HeldOut
 from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
 from vampnet_plugin.kinetics.moments import Moments
@@ -148,6 +148,26 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         """For each timescale, whether it is only a lower bound, since the data never shows it both ways."""
         return self.prior.plain.never_decays if self.events is None else lower_bounds(self.prior, self.events)
 
+    def extreme_populations(self, confidence: float = 0.95) -> Array:
+        """Rows of populations that any interval must hold, since few events cannot rule them out."""
+        if self.events is None:
+            return np.array([self.prior.stationary_distribution])
+        return counting_populations(self.prior, self.events, confidence)
+
+    def sampling_interval(self, quantity: str = "timescales", confidence: float = 0.95) -> tuple[Array, Array]:
+        """The samples' interval, and at least what few events leave open."""
+        low, high = interval(self.evaluate_samples(quantity), confidence)
+        if self.events is None or quantity == "koopman_matrix":
+            return low, high
+        if quantity == "timescales":
+            extremes = np.array(counting_interval(self.prior, self.events, confidence))
+        else:
+            extremes = self.extreme_populations(confidence)
+        if quantity == "free_energies":
+            logs = np.log(np.maximum(extremes, 1e-300))
+            extremes = logs[:, :1] - logs
+        return np.minimum(low, extremes.min(axis=0)), np.maximum(high, extremes.max(axis=0))
+
     def interval(self, quantity: str = "timescales", confidence: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper bounds of "timescales", "stationary_distribution", "free_energies" or "koopman_matrix".
 
@@ -157,7 +177,7 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         """
         if quantity not in QUANTITIES:
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
-        low, high = interval(self.evaluate_samples(quantity), confidence)
+        low, high = self.sampling_interval(quantity, confidence)
         if quantity != "timescales":
             return low, high
         if self.held_out is not None and len(self.held_out.samples):

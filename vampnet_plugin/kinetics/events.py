@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtri, gammaincinv
 
 from vampnet_plugin.arrays import Array, Rows
 from vampnet_plugin.data.frames import spans
@@ -10,6 +11,7 @@ from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.kinetics.koopman import KoopmanModel
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
 
+FEW_EVENTS = 10
 CORE = 0.25  # a side counts as reached within this share of the way from it, so recrossings do not count
 
 
@@ -63,3 +65,35 @@ def count_events(model: KoopmanModel, memberships: Rows, pairs: Pairs) -> Events
 def lower_bounds(model: KoopmanModel, events: Events) -> Array:
     """For each process, whether the data never shows it both ways, so that it may be slower by any amount."""
     return np.asarray((model.is_resolved & (np.array(events.counts) == 0)) | model.plain.never_decays)
+
+
+def _is_few(model: KoopmanModel, events: Events) -> Array:
+    return np.asarray(model.is_resolved & (np.array(events.counts) < FEW_EVENTS))
+
+
+def counting_interval(model: KoopmanModel, events: Events, confidence: float) -> tuple[Array, Array]:
+    """What the number of passages alone leaves open about each timescale; nothing where there are many.
+
+    Resampling a handful of waiting times understates their spread. A process relaxes at the sum of its two rates, to
+    which the entries contribute the share ``p`` of the rarer side. So it is known as well as the mean of ``n``
+    exponential times, with ``1 / n = p^2 / entries + (1 - p)^2 / exits``, and that mean has a gamma distribution.
+    """
+    shares = np.array([model.stationary_distribution[states].sum() for states in events.rare_states]).clip(0, 1)
+    n = 1 / (shares**2 / np.maximum(events.entries, 1) + (1 - shares) ** 2 / np.maximum(events.exits, 1))
+    is_few, tail = _is_few(model, events), (1 - confidence) / 2
+    low, high = (model.timescales() * np.where(is_few, n / gammaincinv(n, q), 1) for q in (1 - tail, tail))
+    return low, high
+
+
+def counting_populations(model: KoopmanModel, events: Events, confidence: float) -> Array:
+    """Rows of populations: the estimate, and the extremes that each process with few passages leaves open.
+
+    The odds of a side are a ratio of two mean waiting times, which has Fisher's F distribution.
+    """
+    rows = [model.stationary_distribution]
+    for process in np.flatnonzero(_is_few(model, events)):
+        entries, exits = (max(1, counts[process]) for counts in (events.entries, events.exits))
+        is_rare = np.isin(np.arange(model.n_states), events.rare_states[process])
+        factors = fdtri(2 * entries, 2 * exits, [(1 - confidence) / 2, (1 + confidence) / 2])
+        rows += [rows[0] * np.where(is_rare, factor, 1) for factor in factors]
+    return np.asarray(rows / np.sum(rows, axis=1, keepdims=True))

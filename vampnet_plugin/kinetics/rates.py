@@ -16,10 +16,9 @@ from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import collected_warnings, listing, whole_number
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
-from vampnet_plugin.kinetics.events import CORE
+from vampnet_plugin.kinetics.events import CORE, FEW_EVENTS
 from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, orthogonaliser
 from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
-from vampnet_plugin.kinetics.verdicts import FEW_EVENTS
 
 FEWEST_EVENTS = 3  # with fewer, a passage time is given as a bound
 PATHWAY_SHARE, MAX_PATHWAYS = 0.99, 5
@@ -125,11 +124,8 @@ class Rates(ShownAsTable):
     def _times(self) -> Array:
         return passage_times(self.analysis.matrices, self.analysis.populations, self.source, self.target)
 
-    @cached_property
-    def _free_energies(self) -> Array:
-        source, target = (
-            np.maximum(self.analysis.populations[:, s].sum(axis=1), 1e-300) for s in (self.source, self.target)
-        )
+    def _free_energies(self, populations: Array) -> Array:
+        source, target = (np.maximum(populations[:, s].sum(axis=1), 1e-300) for s in (self.source, self.target))
         return np.asarray(np.log(source / target))
 
     @property
@@ -155,7 +151,7 @@ class Rates(ShownAsTable):
 
     @property
     def free_energy(self) -> float:
-        return float(self._free_energies[0])
+        return float(self._free_energies(self.analysis.populations[:1])[0])
 
     @property
     def samples(self) -> Array:
@@ -187,7 +183,11 @@ class Rates(ShownAsTable):
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
         (there, back), tail = self._passages, (1 - confidence) / 2
         if quantity == "free_energy":
-            low, high = map(float, interval(self._free_energies[1:], confidence))
+            ends = np.append(
+                interval(self._free_energies(self.analysis.populations[1:]), confidence),
+                self._free_energies(self.analysis.bootstrap.extreme_populations(confidence)),
+            )
+            low, high = float(ends.min()), float(ends.max())
             return low if back.count else -np.inf, high if there.count else np.inf
         low, high = np.multiply(interval(self.samples, confidence), self.analysis.widening(self.source, self.target))
         if there.count == 0:
@@ -266,7 +266,7 @@ class RateAnalysis:
     @cached_property
     def _factors(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            factors = np.divide(self.bootstrap.interval(), interval(self.bootstrap.timescales()[1]))
+            factors = np.divide(self.bootstrap.interval(), self.bootstrap.sampling_interval())
         return np.asarray(np.where(np.isfinite(factors), factors, 1))
 
     def widening(self, source: list[int], target: list[int]) -> Array:

@@ -8,11 +8,10 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_time
 from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
-from vampnet_plugin.kinetics.events import Events, lower_bounds
+from vampnet_plugin.kinetics.events import FEW_EVENTS, Events, lower_bounds
 from vampnet_plugin.kinetics.held_out import MAX_SHRINKAGE, HeldOut
 from vampnet_plugin.kinetics.koopman import KoopmanModel
 
-FEW_EVENTS = 10
 DRIFT = 0.07
 
 

@@ -5,6 +5,7 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import display_unit, format_number, format_span, format_time
@@ -65,7 +66,9 @@ class Conditions(ShownAsTable):
     def _samples(self, quantity: str, name: str) -> Array:
         """The estimate, and then the samples. What the data only bounds is infinite in half of the samples."""
         analysis, n = self._analysis(name), self.model.n_states
-        populations = np.where(np.isin(np.arange(n), self.unvisited[name]), 0, np.maximum(analysis.populations, 0))
+        populations = np.where(np.isin(np.arange(n), self.unvisited[name]), 0, analysis.populations.clip(0, 1))
+        odds, bounds = logit(populations), logit(analysis.bootstrap.interval("stationary_distribution"))
+        populations[1:] = expit(_stretched(odds[0], odds[1:], bounds))
         if quantity == "stationary_distribution":
             return populations
         if quantity == "free_energies":
@@ -74,11 +77,11 @@ class Conditions(ShownAsTable):
         times = np.full((len(populations), n, n), np.nan)
         for i, j in (pair for pair in permutations(range(n), 2) if pair[0] not in self.unvisited[name]):
             rates = analysis.between(i, j)
-            bounds = np.resize(rates.interval(), len(rates.samples))
-            times[:, i, j] = [
-                rates.mfpt if rates.n_events else np.inf,
-                *(bounds if rates.is_lower_bound else rates.samples),
-            ]
+            if rates.is_lower_bound:
+                samples = np.resize(rates.interval(), len(rates.samples))
+            else:
+                samples = np.exp(_stretched(np.log(rates.mfpt), np.log(rates.samples), np.log(rates.interval())))
+            times[:, i, j] = [rates.mfpt if rates.n_events else np.inf, *samples]
         return times
 
     def difference(self, quantity: str, condition: str | None = None, reference: str | None = None) -> Difference:
@@ -141,6 +144,14 @@ class Conditions(ShownAsTable):
         return TextTable(
             title, ["condition", "", f"in {first}", "in the condition", "difference (95 % interval)"], rows, notes
         )
+
+
+def _stretched(estimate: Array, samples: Array, bounds: Array) -> Array:
+    """``samples``, spread on each side of the estimate to fill ``bounds``, which also allow for few events."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factors = (bounds - estimate) / (np.array(interval(samples)) - estimate)
+        factor = np.where(samples < estimate, *factors)
+        return np.where(np.isfinite(factor) & (factor > 1), estimate + factor * (samples - estimate), samples)
 
 
 def _shown(difference: Difference, place: int | tuple[int, ...], factor: float, unit: str) -> str:

@@ -41,7 +41,7 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None, 
             "explore", Lobes(explorer), "VAMP2", None, schedule
         )
         if screening is not None and trainer.recipe.scout:
-            teacher = scout.teacher(explorer, sample, n_processes, trainer.rng)
+            teacher = scout.teacher(explorer, sample, trainer.rng)
             if teacher is not None:
                 lessons = trainer.sampler(teacher).draw(IMITATION_FRAMES, trainer.rng)
                 trainer.imitate(explorer, lessons, lessons.inputs.apply(teacher, lessons.starts))

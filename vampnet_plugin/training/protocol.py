@@ -63,7 +63,7 @@ class Protocol:
             measurement,
             slow,
             Blocks(pool, pairs, slow),
-            Scout(pool, measurement.screening.gains, slow),
+            Scout(pool, measurement.screening.gains, slow, task.n_states - 1),
         )
 
     def split(self, rng: np.random.Generator, part: PairSet | None = None) -> tuple[PairSet, PairSet | None]:

@@ -10,7 +10,6 @@ from deeptime.clustering import kmeans_plusplus
 from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.training.batches import PairSet
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import seeded
@@ -37,7 +36,8 @@ def _steepest_directions(coordinates: Coordinates, inputs: Tensor, n_features: i
 class ScoutBasis(nn.Module):
     """A wide, fixed basis: ``body``'s units, a quadratic form of the main components and bumps at landmarks.
 
-    Where the main components leave features out, the directions that any ``found`` coordinates follow join them.
+    Where the main components leave features out, the form also covers the directions that ``found`` coordinates
+    follow. The bumps do not, since each further dimension blurs them.
     """
 
     def __init__(
@@ -51,10 +51,10 @@ class ScoutBasis(nn.Module):
         n_components = ALL_COMPONENTS if len(gains) <= ALL_COMPONENTS else MAIN_COMPONENTS
         _, spreads, axes = torch.pca_lowrank(frames * gains, q=min(n_components, *frames.shape))
         projection = gains[:, None] * axes / (spreads / len(frames) ** 0.5).clamp(min=0.03)
+        components = (frames @ projection).numpy()
         if found is not None and n_components < len(gains):
             leads = _steepest_directions(found, inputs, len(gains))
             projection = torch.cat([projection, leads / (frames @ leads).std(0).clamp(min=0.03)], dim=1)
-        components = (frames @ projection).numpy()
         landmarks = kmeans_plusplus(
             components,
             min(N_LANDMARKS, len(np.unique(components, axis=0))),
@@ -69,7 +69,8 @@ class ScoutBasis(nn.Module):
 
     def forward(self, frames: Tensor) -> Tensor:
         components = (frames[:, : len(self.projection)] @ self.projection).clamp_(-6, 6)
-        closeness = torch.addmm(-self.landmarks.square().sum(1) / 2, components, self.landmarks.T) * (4 / self.width)
+        main = components[:, : self.landmarks.shape[1]]
+        closeness = torch.addmm(-self.landmarks.square().sum(1) / 2, main, self.landmarks.T) * (4 / self.width)
         # The floor keeps denormal numbers, which are very slow, out of the covariances.
         bumps = torch.softmax((closeness - closeness.amax(1, keepdim=True)).clamp_(min=-20), dim=1)
         by_component = components.T.contiguous()
@@ -84,6 +85,7 @@ class Scout:
     pool: PairSet
     gains: Tensor
     slow: Tensor
+    n_processes: int
 
     def _solve(
         self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator, found: Coordinates | None = None
@@ -92,7 +94,11 @@ class Scout:
         basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng, found).eval()
         combinations, values = slowest_combinations(basis, sample, n, RIDGE)
         chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
-        return nn.Sequential(basis, combinations), values * (values > chance)
+        functions = nn.Sequential(basis, combinations)
+        products = torch.mul(*sample.apply(functions)).T.contiguous()
+        # A correlation that rests on a few outlying frames is no process.
+        is_broad = products.mean(1) * len(sample) ** 0.5 > MIN_T_STATISTIC * products.std(1)
+        return functions, values * (values > chance) * is_broad.numpy()
 
     @cached_property
     def _hints(self) -> Array:
@@ -100,29 +106,20 @@ class Scout:
         with seeded(0, device := self.pool.inputs.device):
             linear = nn.Linear(len(self.slow), self.slow.shape[1], bias=False)
             linear.weight.data = self.slow.T
-            return self._solve(
-                linear.to(device), self.pool.affordable(SOLVE_PAIRS), MAX_STATES, np.random.default_rng(0)
-            )[1]
+            sample, rng = self.pool.affordable(SOLVE_PAIRS), np.random.default_rng(0)
+            return self._solve(linear.to(device), sample, self.n_processes, rng)[1]
 
     def _agrees(self, found: Array) -> bool:
         """Whether the basis alone shows all that a network ``found``, and so can be trusted to show no more."""
         hints = np.pad(self._hints, (0, len(found)))[: len(found)]
-        return bool(
-            ((hints < np.maximum(FOUND, found + MIN_LEAD / 2)) & ((hints > found - MIN_LEAD) | (found < FOUND))).all()
-        )
+        return bool(((hints < found + MIN_LEAD) & ((hints > found - MIN_LEAD) | (found < FOUND))).all())
 
-    def teacher(
-        self, explorer: nn.Sequential, sample: PairSet, n_processes: int, rng: np.random.Generator
-    ) -> nn.Module | None:
+    def teacher(self, explorer: nn.Sequential, sample: PairSet, rng: np.random.Generator) -> nn.Module | None:
         """Slow coordinates from ``sample`` alone, if they hold a real process that ``explorer`` lacks."""
-        found, left, _ = singular_functions(output_covariance(Lobes(explorer), sample), n_processes)
+        found, left, _ = singular_functions(output_covariance(Lobes(explorer), sample), self.n_processes)
         if found[-1] > FOUND or self._agrees(found):
             return None
         real = torch.from_numpy(left[:, found > FOUND]).float().to(sample.inputs.device)
         coordinates = (lambda frames: explorer(frames) @ real) if real.numel() else None
         teacher, values = self._solve(explorer[0], sample, len(found), rng, coordinates)
-        x, y = sample.apply(teacher)
-        products = (x * y).numpy()
-        # A correlation that rests on a few outlying frames is no process.
-        is_broad = products.mean(axis=0) * np.sqrt(len(products)) > MIN_T_STATISTIC * products.std(axis=0)
-        return teacher if ((values > found + MIN_LEAD) & is_broad).any() else None
+        return teacher if (values > found + MIN_LEAD).any() else None
