@@ -25,7 +25,10 @@ def _run(recipe, n_states, lagtime, seed):
     minima = np.where(is_left, 4 + is_extended, 2 * is_extended + (phi > -2))
     counts = np.zeros((n_states, 6))
     np.add.at(counts, (states, minima), 1)
-    return model.koopman(data, LAG).timescales(3), counts
+    n_barriers = sum(
+        np.mean((np.abs(psi - 1.3) < 0.5) | (np.abs(psi + 1.8) < 0.5), where=states == s) > 0.5 for s in set(states)
+    )
+    return model.koopman(data, LAG).timescales(3), counts, n_barriers
 
 
 def _groups(counts):
@@ -36,21 +39,40 @@ def _groups(counts):
 
 def paper_claims(scale):
     data, angles = first_run()
-    reference = grid_msm([angles], 36, LAG, systems.CIRCLE)[0].timescales(3)
+    # At this lag, the rarely visited cells of a finer grid give a third timescale that is mere noise.
+    reference = grid_msm([angles], 18, LAG, systems.CIRCLE)[0].timescales(3)
     print("Grid MSM at 40 ps:", reference.round(1), "\nMinima: alpha', alphaR, C5, PPII, alphaL, C7ax\n")
-    settings = (
-        [("default", n, LAG) for n in (2, 3, 6, 8)] + [("default", 6, lag) for lag in (2, 10)] + [("paper", 6, LAG)]
-    )
+    sizes = [(2, LAG), (3, LAG), (6, 2), (6, 10), (6, 20), (6, LAG), (8, 1)]
+    settings = [*(("default", *size) for size in sizes), ("paper", 6, 10), ("paper", 6, LAG)]
     rows = []
     for recipe, n_states, lagtime in settings:
         runs = in_parallel(_run, [(recipe, n_states, lagtime, seed) for seed in range(scale(20))])
         times = np.array([run[0] for run in runs])
         n_right = (np.abs(times / reference[: times.shape[1]] - 1) < 0.1).all(axis=1).sum()
-        partitions = [_groups(counts) for _, counts in runs]
+        partitions = [_groups(counts) for _, counts, _ in runs]
         usual = max(partitions, key=partitions.count)
         medians = ", ".join(f"{time:.4g}" for time in np.median(times, axis=0))
         rows.append(
-            [recipe, n_states, lagtime, f"{n_right} of {len(runs)}", medians, f"{usual} in {partitions.count(usual)}"]
+            [
+                recipe,
+                n_states,
+                lagtime,
+                f"{n_right} of {len(runs)}",
+                medians,
+                f"{usual} in {partitions.count(usual)}",
+                sum(run[2] > 0 for run in runs),
+            ]
         )
-    table(["recipe", "states", "lag", "succeeds", "median timescales at 40 ps", "usual state of each minimum"], rows)
-    print(vp.compare(data, LAG, [2, 3, 4, 6, 8], dim=3, msm_states=[12, 20, 40, 100], n_jobs=-1), end="\n\n")
+    table(
+        [
+            "recipe",
+            "states",
+            "lag",
+            "succeeds",
+            "median timescales at 40 ps",
+            "usual state of each minimum",
+            "with a state on a barrier in psi",
+        ],
+        rows,
+    )
+    print(vp.compare(data, 10, [2, 3, 4, 6, 8], dim=3, msm_states=[12, 20, 40, 100], n_jobs=-1), end="\n\n")

@@ -167,3 +167,9 @@ def test_of_very_many_features_those_with_memory_are_kept(chain, monkeypatch, tm
     np.testing.assert_allclose(
         exported(torch.tensor(frames)), vp.load_model(tmp_path / "model").transform(frames), atol=1e-4
     )
+
+
+def test_few_events_do_not_make_few_features_scarce(shared):
+    """The third process is in no linear feature, so only exploring finds it. A grid MSM gives it 33 frames."""
+    first_run = systems.ala2_paper().data[:1]
+    assert vp.VAMPNet(4, 5, seed=0).fit_fetch(first_run).timescales()[2] == pytest.approx(33, rel=0.1)

@@ -23,6 +23,7 @@ MOST_FEATURES, KEPT_FEATURES = 8192, 1024
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 SAMPLED_RUN = 4  # lags; a sample takes its pairs in runs about this long
 SCARCE_EXCESS = 0.15  # of the optimism over one
+MOST_EXCESS = 4.0  # times the inputs per independent frame of a process; real overfitting reached 1.5
 FACTOR_LIMITS = (0.25, 2.0)  # a network overfits somewhat even where a linear model does not
 CLEAR_GAIN = 0.01  # in held-out VAMP-2; without it, the features' units must not matter
 
@@ -93,14 +94,9 @@ def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tens
 
 
 def _cross_validate(
-    parts: list[tuple[PairSet, Sums]],
-    whole: Sums,
-    columns: Tensor,
-    ridges: list[Tensor],
-    n_processes: int,
-    sampled_share: float,
-) -> list[tuple[float, float]]:
-    """For each ridge, the linear model's mean held-out VAMP-2 score, and its optimism."""
+    parts: list[tuple[PairSet, Sums]], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int
+) -> tuple[Array, Array]:
+    """For each ridge, the linear model's mean held-out VAMP-2 score, and its trained and held-out correlations."""
     scores = np.zeros(len(ridges))
     # Per ridge and process, summed over folds: the trained correlation, and the held-out squares and products.
     sums = np.zeros((len(ridges), 3, min(n_processes, len(columns))))
@@ -117,20 +113,20 @@ def _cross_validate(
             scores[index] += score_of(singular_functions(covariance).values, "VAMP2") / len(parts)
             sums[index] += terms[:, own].numpy()
     n_pairs = max(1, sum(len(held) for held, _ in parts))
-    return [
-        (score, _optimism(trained / n_pairs, products / np.maximum(squares, 1e-30), sampled_share))
-        for score, (trained, squares, products) in zip(scores, sums, strict=True)
-    ]
+    return scores, np.stack([sums[:, 0] / n_pairs, sums[:, 2] / np.maximum(sums[:, 1], 1e-30)], axis=1)
 
 
-def _optimism(trained: Array, held: Array, sampled_share: float) -> float:
+def _optimism(correlations: Array, sampled_share: float, capacity: float) -> float:
     """The largest ratio of held-out to trained decay rates, among the processes that outlast the lag.
 
-    A sample of the pairs holds all events of a slow process. A fast one has more in all the data, and overfits less.
+    ``correlations`` has the trained ones above the held-out ones. A sample of the pairs holds all events of a slow
+    process. A fast one has more in all the data, and overfits less. ``capacity`` is the number of inputs per lag of
+    data: few inputs cannot memorise, and an excess beyond their reach only shows that folds hold different events.
     """
-    rates = -np.log(np.clip([trained, held], 1e-6, 1 - 1e-6))
+    rates = -np.log(np.clip(correlations, 1e-6, 1 - 1e-6))
     excess = (rates[1] / rates[0] - 1) * np.minimum(1, sampled_share * (1 + 1 / (SAMPLED_RUN * rates[0])))
-    return 1 + float(excess[trained > RESOLVED].max(initial=0.0))
+    excess = np.minimum(excess, MOST_EXCESS * capacity / rates[0])
+    return 1 + float(excess[correlations[0] > RESOLVED].max(initial=0.0))
 
 
 def narrow(pool: PairSet, pairs: Pairs) -> None:
@@ -159,12 +155,17 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     parts = [(held, Sums.over(held, columns)) for _, held in folds(sample, pairs)]
     in_no_fold = ~np.isin(sample.starts, np.concatenate([[], *(held.starts for held, _ in parts)]))
     sums = reduce(Sums.plus, (part for _, part in parts), Sums.over(sample[in_no_fold], columns))
-    outcomes = _cross_validate(parts, sums, columns, ridges, n_processes, len(sample) / len(pairs))
-    best = int(np.argmax([score - CLEAR_GAIN * (index > 0) for index, (score, _) in enumerate(outcomes)]))
-    optimism = outcomes[best if best == 1 else 0][1]  # a heavy ridge would hide it
+    scores, correlations = _cross_validate(parts, sums, columns, ridges, n_processes)
+    best = int(np.argmax(scores - CLEAR_GAIN * (np.arange(len(scores)) > 0)))
+    light = correlations[best if best == 1 else 0]  # a heavy ridge would hide the optimism
+    # Processes that swap ranks on unseen data are uncertain, which calls for noise, but they are not memorised.
+    optimism, by_rank = (
+        _optimism(each, len(sample) / len(pairs), len(columns) * pairs.offset / len(pairs))
+        for each in (light, -np.sort(-light))
+    )
     visit = float(times[~screening.is_idle].mean() / len(pairs))
     # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
     uncertainty = candidates[best] * float(np.clip(np.sqrt(optimism - 1), *FACTOR_LIMITS))
     # The ridge already curbs the optimism where inputs are many, so their number per independent frame counts too.
-    is_scarce = (optimism - 1) / SCARCE_EXCESS + visit * int((~screening.is_idle).sum()) > 1
+    is_scarce = (by_rank - 1) / SCARCE_EXCESS + visit * int((~screening.is_idle).sum()) > 1
     return Measurement(screening, uncertainty, visit, optimism, is_scarce, sample, columns, sums, ridges[best])
