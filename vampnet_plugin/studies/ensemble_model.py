@@ -46,11 +46,23 @@ class Spread(NamedTuple):
 
 def match_states(reference: Array, memberships: Array) -> tuple[Array, Array]:
     """The column of ``memberships`` for each of ``reference``, and their overlap from 0 (disjoint) to 1 (equal)."""
-    shared = reference.T @ memberships
-    sizes = np.square(reference).sum(axis=0)[:, None] + np.square(memberships).sum(axis=0)
-    overlaps = shared / np.maximum(sizes - shared, 1e-30)
+    return _match(reference.T @ memberships, np.square(reference).sum(axis=0), np.square(memberships).sum(axis=0))
+
+
+def _match(shared: Array, reference_sizes: Array, sizes: Array) -> tuple[Array, Array]:
+    overlaps = shared / np.maximum(reference_sizes[:, None] + sizes - shared, 1e-30)
     rows, columns = linear_sum_assignment(overlaps, maximize=True)
     return columns, overlaps[rows, columns]
+
+
+def _most_typical(probes: list[Array]) -> int:
+    """The position of the memberships whose states agree best with all the others'."""
+    sized = [(probe, np.square(probe).sum(axis=0)) for probe in probes]
+    agreements = [
+        sum(_match(probe.T @ other, sizes, other_sizes)[1].sum() for other, other_sizes in sized)
+        for probe, sizes in sized
+    ]
+    return int(np.argmax(agreements))
 
 
 class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -86,12 +98,7 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         )
         n_trimmed = int(trim * len(ranked) + 1e-9)
         self.kept = sorted(ranked[n_trimmed : len(ranked) - n_trimmed])
-
-        def agreement(index: int) -> float:
-            return sum(match_states(members[index].probe, members[other].probe)[1].sum() for other in candidates)
-
-        candidates = self.kept[:MAX_CANDIDATES]
-        centre = max(candidates, key=agreement)
+        centre = self.kept[_most_typical([members[index].probe for index in self.kept[:MAX_CANDIDATES]])]
         matched = {index: match_states(members[centre].probe, members[index].probe) for index in self.kept}
         self.consensus = self.models[centre]
         self.matches = {index: order for index, (order, _) in matched.items()}
