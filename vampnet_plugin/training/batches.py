@@ -57,7 +57,8 @@ class Inputs:
         self._resident = None
         allowed = RESIDENT_BYTES * (NARROWED_ALLOWANCE if self.products.n_kept else 1)
         if 4 * len(self.frames) * self.n_features <= allowed:
-            self._resident = torch.empty(len(self.frames), self.n_features, dtype=torch.float32, device=self.device)
+            # numpy asks for huge pages, which fill several times faster than torch's small ones.
+            self._resident = torch.from_numpy(np.empty((len(self.frames), self.n_features), np.float32)).to(self.device)
             for rows in self.frames.chunks():
                 self._resident[rows] = compute(rows)
 
