@@ -36,9 +36,16 @@ def test_known_truth(name):
     assert model.warnings == []
 
 
-def test_a_process_behind_another_is_found_outside_the_main_components():
-    case = kt.generate("shells in 20 noise features, rotated", seed=4)
-    model = vp.VAMPNet(3, 1, seed=4).fit_fetch(case.trajectories)
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param("shells in 20 noise features, rotated", 4, id="outside the main components"),
+        pytest.param("hidden 1 % core, rotated", 5, id="fainter than chance in a batch"),
+    ],
+)
+def test_a_process_behind_another_is_found(name, seed):
+    case = kt.generate(name, seed=seed)
+    model = vp.VAMPNet(3, 1, seed=seed).fit_fetch(case.trajectories)
     ideal = systems.timescales_of([np.eye(3)[states] for states in case.hidden], 1)
     np.testing.assert_allclose(model.timescales(), ideal, rtol=0.06)
 

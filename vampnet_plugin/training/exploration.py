@@ -43,6 +43,8 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None, 
         if screening is not None and trainer.recipe.scout:
             teacher = scout.teacher(explorer, sample, trainer.rng)
             if teacher is not None:
+                # In a batch, chance among the spare outputs would outshine the faint find and take its gradient.
+                head.weight.data[n_processes:] = head.bias.data[n_processes:] = 0
                 lessons = trainer.sampler(teacher).draw(IMITATION_FRAMES, trainer.rng)
                 trainer.imitate(explorer, lessons, lessons.inputs.apply(teacher, lessons.starts))
                 # VAMP-1 has the steepest slope at a singular value that is still small.
