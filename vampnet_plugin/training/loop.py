@@ -16,7 +16,6 @@ from vampnet_plugin.training.validation import Check
 Lesson = tuple[Tensor, Slope]  # the frames of one step, and the loss on them
 BETA1, EPSILON = 0.9, 1e-8  # Kingma and Ba (2015)
 COLLAPSE = 0.5  # losing this share of the best merit counts as divergence
-SLACK = 0.05  # the best of several noisy merits is a little too high, so cooled weights may fall this far short
 
 
 @dataclass(frozen=True)
@@ -139,8 +138,8 @@ def run_stage(
             history.record(steps_before + step + n_steps, name, check.train, check.validation, check.completed, 0.0)
             diverged = check.merit < COLLAPSE * best_merit
             history.recoveries += diverged
-            # Without validation the best merit is merely the luckiest, and would make seeds differ.
-            if not diverged and (math.isnan(check.validation) or check.merit > best_merit - SLACK):
+            # The best of several noisy merits is merely the luckiest; keeping its uncooled weights makes seeds differ.
+            if not diverged:
                 best, history.best = _snapshot(lobes), len(history.steps) - 1
     finally:
         optimizer.release()
