@@ -11,18 +11,21 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.training.forward import evaluator
 from vampnet_plugin.training.lobes import Products
 from vampnet_plugin.training.scores import side_by_side
 
 NARROW_FEATURES = 256
+APPLY_ROWS = 4096  # the hidden units of so many frames stay in the processor's cache
 RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
 NARROWED_ALLOWANCE = 3  # picking features out of wide frames is slow
 
 
-def standardise(values: Array, mean: Array, scale: Array) -> Tensor:
-    """Shift and scale ``values`` in place, in their own precision, and only then round them to float32."""
+def standardise(values: Array, mean: Array, scale: Array, out: Tensor | None = None) -> Tensor:
+    """Shift and scale ``values``, which are overwritten, in their own precision, and only then round to float32."""
     shift, factor = (torch.from_numpy(constant.astype(values.dtype)) for constant in (mean, scale))
-    return torch.from_numpy(values).sub_(shift).mul_(factor).float()
+    shifted = torch.from_numpy(values).sub_(shift)
+    return torch.mul(shifted, factor, out=shifted if out is None else out).float()
 
 
 class Inputs:
@@ -63,7 +66,12 @@ class Inputs:
                 self._resident[rows] = compute(rows)
 
     def _standardise(self, values: Array) -> Tensor:
-        inputs: Tensor = self.products(standardise(values, self.mean, self.scale).to(self.device))
+        kept = self.products.kept.cpu().numpy() if self.products.n_kept else slice(None)
+        inputs, n_plain = torch.empty(len(values), self.n_features), self.n_plain
+        standardise(values[:, kept], self.mean[kept], self.scale[kept], inputs[:, :n_plain])
+        inputs = inputs.to(self.device)
+        if self.products.n_products:
+            inputs[:, n_plain:] = self.products.of(inputs)
         return inputs
 
     def take(self, indices: Indices) -> Tensor:
@@ -73,14 +81,17 @@ class Inputs:
         return self._resident.index_select(0, torch.from_numpy(indices).to(self.device))
 
     def apply(self, function: Callable[[Tensor], Tensor], indices: Indices) -> Tensor:
-        """``function`` of the frames at ``indices``, chunk by chunk, on the CPU."""
+        """``function`` of the frames at ``indices``, chunk by chunk, on the CPU.
+
+        The result is stored column by column, in which order sums over so few columns are several times faster.
+        """
         result = None
         with torch.no_grad():
-            width = self.frames.n_features if self._resident is None else self.n_features
-            for rows in spans(len(indices), chunk_rows(width)):
+            width, function = self.frames.n_features if self._resident is None else self.n_features, evaluator(function)
+            for rows in spans(len(indices), min(chunk_rows(width), APPLY_ROWS)):
                 values = function(self.take(indices[rows]))
                 if result is None:
-                    result = torch.empty(len(indices), values.shape[1], dtype=values.dtype)
+                    result = torch.empty(values.shape[1], len(indices), dtype=values.dtype).T
                 result[rows] = values
         assert result is not None
         return result
@@ -134,13 +145,14 @@ class PairSet:
         if len(self) <= most:
             return self
         # Chains t, t + offset, t + 2 offset, ... need only one frame per pair.
-        chained = self[self.starts % self.offset < max(1, most * self.offset // len(self))]
-        pairs = chained if len(chained) > most // 2 else self
-        if len(pairs) <= most:
-            return pairs
+        phases = self.starts - self.starts // self.offset * self.offset  # numpy's % is several times slower
+        chained = np.flatnonzero(phases < max(1, most * self.offset // len(self)))
+        numbers = chained if len(chained) > most // 2 else np.arange(len(self))
+        if len(numbers) <= most:
+            return self[numbers]
         run = 1 + min(7, most // 2000)
-        firsts = np.linspace(0, len(pairs) - run, most // run).astype(np.int64)
-        return pairs[(firsts[:, None] + np.arange(run)).ravel()]
+        firsts = np.linspace(0, len(numbers) - run, most // run).astype(np.int64)
+        return self[numbers[(firsts[:, None] + np.arange(run)).ravel()]]
 
     def affordable(self, most: int) -> "PairSet":
         """Like :meth:`thinned`, but down to a third as many where frames are wide."""
@@ -154,15 +166,15 @@ class PairSet:
     def _distinct(self) -> tuple[Indices, Tensor]:
         both = np.concatenate([self.starts, self.starts + self.offset])
         order = np.argsort(both, kind="stable")
-        is_new = np.diff(both[order], prepend=-1) > 0
-        places = np.empty_like(order)
-        places[order] = np.cumsum(is_new) - 1
-        return both[order[is_new]], torch.from_numpy(places)
+        ascending, is_new = both.take(order), np.ones(len(both), dtype=bool)
+        np.not_equal(ascending[1:], ascending[:-1], out=is_new[1:])
+        both[order] = torch.from_numpy(is_new).cumsum(0).sub_(1).numpy()
+        return ascending.compress(is_new), torch.from_numpy(both)
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """``function`` at both ends of each pair; a frame in two pairs is evaluated once."""
         distinct, places = self._distinct
-        values = self.inputs.apply(function, distinct).index_select(0, places)
+        values = self.inputs.apply(function, distinct).T.index_select(1, places).T
         return values[: len(self)], values[len(self) :]
 
 

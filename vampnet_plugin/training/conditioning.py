@@ -18,7 +18,6 @@ class ConditionedLinear(nn.Module):
     gains: Tensor
     whitening: Tensor
     slow: Tensor
-    _frozen: Tensor | None = None
 
     def __init__(
         self, width: int, slow: Tensor, gains: Tensor, noise: Tensor, columns: Tensor, covariance: Tensor, is_open: bool
@@ -28,6 +27,7 @@ class ConditionedLinear(nn.Module):
         Unless it ``is_open``, the layer starts as a function of the slow coordinates alone.
         """
         super().__init__()
+        self._whitens_all = len(columns) == len(gains)
         gains = gains / (1 + noise).sqrt()
         scale = gains[columns]
         variances, axes = torch.linalg.eigh((covariance + noise[columns].diag()) * torch.outer(scale, scale))
@@ -51,25 +51,24 @@ class ConditionedLinear(nn.Module):
 
     def weight(self) -> Tensor:
         """The weights on the standardised features."""
-        if len(self.columns) == len(self.gains):
-            return torch.addmm(self.on_features @ self.whitening.T, self.on_slow, self.slow.T)
-        weight = torch.addmm(self.on_features * self.gains, self.on_slow, self.slow.T)
-        return weight.index_add(1, self.columns, self.on_features[:, self.columns] @ self.whitening.T)
+        on_features, whitening = self.on_features, self.whitening
+        if self._whitens_all:
+            weight = on_features @ whitening.T
+        else:
+            weight = (on_features * self.gains).index_add(1, self.columns, on_features[:, self.columns] @ whitening.T)
+        return weight.addmm_(self.on_slow, self.slow.T)
 
-    def pulled_back(self, by_weight: Tensor) -> list[Tensor]:
-        """The gradients for ``on_slow`` and ``on_features``, from that for :meth:`weight`."""
-        if len(self.columns) == len(self.gains):
-            return [by_weight @ self.slow, by_weight @ self.whitening]
-        whitened = by_weight[:, self.columns] @ self.whitening
-        return [by_weight @ self.slow, (by_weight * self.gains).index_add_(1, self.columns, whitened)]
-
-    def train(self, mode: bool = True) -> "ConditionedLinear":
-        # Evaluation goes through many chunks with the same weights.
-        self._frozen = None if mode else self.weight().detach()
-        return super().train(mode)
+    def pull_back(self, by_weight: Tensor, by_slow: Tensor, by_features: Tensor) -> None:
+        """Write the gradients for ``on_slow`` and ``on_features``, from that for :meth:`weight`."""
+        torch.mm(by_weight, self.slow, out=by_slow)
+        if self._whitens_all:
+            torch.mm(by_weight, self.whitening, out=by_features)
+        else:
+            whitened = by_weight[:, self.columns] @ self.whitening
+            torch.mul(by_weight, self.gains, out=by_features).index_add_(1, self.columns, whitened)
 
     def forward(self, frames: Tensor) -> Tensor:
-        return nn.functional.linear(frames, self.weight() if self._frozen is None else self._frozen, self.bias)
+        return nn.functional.linear(frames, self.weight(), self.bias)
 
     def drop(self, is_dropped: Tensor) -> None:
         """Make the layer ignore some inputs from now on."""

@@ -1,15 +1,17 @@
 """From the slope of a loss at the outputs to its gradient with respect to all weights, as one vector."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.forward import Forward, layers_of
 from vampnet_plugin.training.lobes import Lobes, Softmax
 
 Slope = Callable[[Tensor], Tensor]  # of the loss, at given outputs; both are shaped (outputs, frames)
 Gradient = Callable[[Tensor, Slope], Tensor]  # on given frames
+_silu_backward = torch.ops.aten.silu_backward.grad_input
 
 
 def trainable(lobes: nn.Module) -> list[Tensor]:
@@ -19,7 +21,7 @@ def trainable(lobes: nn.Module) -> list[Tensor]:
 
 def gradient_of(lobes: Lobes) -> Gradient:
     """Written out for our own network, whose operations are so short that autograd would double their cost."""
-    layers = list(_layers(lobes.first))
+    layers = list(layers_of(lobes.first))
     if lobes.second is None and all(type(x) in (ConditionedLinear, nn.Linear, nn.SiLU, Softmax) for x in layers):
         return _Backpropagation(layers)
     return by_autograd(lobes)
@@ -37,50 +39,36 @@ def by_autograd(lobes: Lobes) -> Gradient:
     return gradient
 
 
-def _layers(module: nn.Module) -> Iterator[nn.Module]:
-    if isinstance(module, nn.Sequential):
-        for child in module:
-            yield from _layers(child)
-    else:
-        yield module
-
-
 class _Backpropagation:
-    """Keeps one column per frame, which suits the few outputs and spares the score a transposition."""
+    """Each call overwrites the gradient that the last one gave."""
 
     def __init__(self, layers: list[nn.Module]) -> None:
-        self._layers = [
-            (layer, {name: weight.detach() for name, weight in layer.named_parameters()}) for layer in layers
-        ]
+        self._forward, weights = Forward(layers), trainable(nn.Sequential(*layers))
+        self._gradient = weights[0].new_empty(sum(each.numel() for each in weights))
+        views = iter(self._gradient.split([each.numel() for each in weights]))
+        self._parts = [(layer, [next(views).view_as(each) for each in layer.parameters()]) for layer in layers]
 
     def __call__(self, frames: Tensor, slope: Slope) -> Tensor:
         with torch.inference_mode():
-            return self._backward(*self._forward(frames), slope)
+            weights = self._forward.weights()
+            values = self._forward.values(frames, weights)
+            self._backward(slope(values[-1]), values, weights)
+        return self._gradient
 
-    def _forward(self, frames: Tensor) -> tuple[list[Tensor], Tensor]:
-        inputs, values = [], frames.T
-        for layer, own in self._layers:
-            inputs.append(values)
-            if own:
-                weight = layer.weight() if isinstance(layer, ConditionedLinear) else own["weight"]
-                values = torch.addmm(own["bias"][:, None], weight, values)
-            else:
-                values = torch.softmax(values, 0) if isinstance(layer, Softmax) else nn.functional.silu(values)
-        return inputs, values
-
-    def _backward(self, inputs: list[Tensor], outputs: Tensor, slope: Slope) -> Tensor:
-        upstream = slope(outputs)
-        found: list[Tensor] = []
-        for (layer, own), values in zip(reversed(self._layers), reversed(inputs), strict=True):
-            if own:
-                by_weight = upstream @ values.T
-                parts = layer.pulled_back(by_weight) if isinstance(layer, ConditionedLinear) else [by_weight]
-                found[:0] = *(part.view(-1) for part in parts), upstream.sum(1)
-                if values is not inputs[0]:
-                    upstream = own["weight"].T @ upstream
-            elif isinstance(layer, Softmax):
+    def _backward(self, upstream: Tensor, values: list[Tensor], weights: list[Tensor]) -> None:
+        outputs = values.pop()
+        for layer, parts in reversed(self._parts):
+            inputs = values.pop()
+            if parts:
+                torch.sum(upstream, 1, out=parts[-1])
+                if type(layer) is ConditionedLinear:
+                    layer.pull_back(torch.mm(inputs, upstream.T).T, *parts[:-1])
+                else:
+                    torch.mm(upstream, inputs.T, out=parts[0])
+                if values:
+                    upstream = torch.mm(weights.pop().T, upstream)
+            elif type(layer) is Softmax:
                 upstream = upstream * outputs
                 upstream.addcmul_(outputs, upstream.sum(0), value=-1)
             else:
-                upstream = torch.ops.aten.silu_backward.default(upstream, values)
-        return torch.cat(found)
+                _silu_backward(upstream, inputs, grad_input=upstream)

@@ -74,10 +74,12 @@ class Products(nn.Module):
 
     def appended(self, frames: Tensor) -> Tensor:
         """For frames that hold only the kept features."""
-        if not self.n_products:
-            return frames
+        return torch.cat([frames, self.of(frames)], dim=1) if self.n_products else frames
+
+    def of(self, frames: Tensor) -> Tensor:
+        """The products alone."""
         first, second = frames.gather(1, self.factors.view(1, -1).expand(len(frames), -1)).chunk(2, dim=1)
-        return torch.cat([frames, (signed_root(first * second) - self.mean) * self.scale], dim=1)
+        return (signed_root(first * second) - self.mean) * self.scale
 
 
 class UserLobe(nn.Module):

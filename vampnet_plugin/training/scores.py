@@ -43,7 +43,7 @@ def singular_functions(
 def _spectra(covariance: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of the two instantaneous blocks."""
     n = len(covariance) // 2
-    return np.linalg.eigh(np.einsum("aiaj->aij", covariance.reshape(2, n, 2, n)))
+    return np.linalg.eigh(covariance.reshape(2, n, 2, n).diagonal(0, 0, 2).transpose(2, 0, 1))
 
 
 def _singular_functions(
@@ -52,8 +52,8 @@ def _singular_functions(
     n, (variances, directions) = len(covariance) // 2, spectra
     scales = (variances > epsilon) / np.sqrt(np.maximum(variances, epsilon) + ridge)
     whiten_0, whiten_t = directions * scales[:, None, :]
-    left, values, right = np.linalg.svd(whiten_0.T @ covariance[:n, n:] @ whiten_t)
-    return SingularFunctions(np.minimum(values[:dim], 1.0), whiten_0 @ left[:, :dim], whiten_t @ right[:dim].T)
+    left, values, right = np.linalg.svd(whiten_0.T.dot(covariance[:n, n:]).dot(whiten_t))
+    return SingularFunctions(np.minimum(values[:dim], 1.0), whiten_0.dot(left[:, :dim]), whiten_t.dot(right[:dim].T))
 
 
 def score_of(singular_values: Array, method: str) -> float:

@@ -1,6 +1,5 @@
 """A search for slow processes that gradient descent overlooks, typically rare states in no linear feature."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.training.batches import PairSet
+from vampnet_plugin.training.forward import Function, evaluator
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import seeded
 from vampnet_plugin.training.scores import singular_functions
@@ -23,10 +23,9 @@ SAMPLE_FRAMES, SOLVE_PAIRS = 4000, 60_000
 RIDGE = 1e-3
 FOUND = 0.2  # a smaller singular value leaves room for a process that was overlooked
 MIN_LEAD, MIN_T_STATISTIC = 0.08, 8.0
-Coordinates = Callable[[Tensor], Tensor]
 
 
-def _steepest_directions(coordinates: Coordinates, inputs: Tensor, n_features: int) -> Tensor:
+def _steepest_directions(coordinates: Function, inputs: Tensor, n_features: int) -> Tensor:
     """The main axes of the gradients of ``coordinates``. One process often hides in the features of another."""
     inputs = inputs.clone().requires_grad_()
     slopes = [torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in coordinates(inputs).T]
@@ -41,10 +40,10 @@ class ScoutBasis(nn.Module):
     """
 
     def __init__(
-        self, body: nn.Module, train: PairSet, gains: Tensor, rng: np.random.Generator, found: Coordinates | None
+        self, body: nn.Module, train: PairSet, gains: Tensor, rng: np.random.Generator, found: Function | None
     ) -> None:
         super().__init__()
-        self.body = body
+        self.body = evaluator(body.eval())
         n_frames = int(np.clip(4_000_000 // len(gains), 200, SAMPLE_FRAMES))
         inputs = train.inputs.take(train.thinned(n_frames).starts)
         frames = inputs.cpu()[:, : len(gains)]
@@ -68,14 +67,14 @@ class ScoutBasis(nn.Module):
         self.rows, self.columns = torch.triu_indices(*[projection.shape[1]] * 2, device=device)
 
     def forward(self, frames: Tensor) -> Tensor:
-        components = (frames[:, : len(self.projection)] @ self.projection).clamp_(-6, 6)
-        main = components[:, : self.landmarks.shape[1]]
-        closeness = torch.addmm(-self.landmarks.square().sum(1) / 2, main, self.landmarks.T) * (4 / self.width)
+        components = (self.projection.T @ frames[:, : len(self.projection)].T).clamp_(-6, 6)
+        main, sharpness = components[: self.landmarks.shape[1]], 4 / float(self.width)
+        halves = self.landmarks.square().sum(1, keepdim=True) / 2
+        closeness = torch.addmm(halves, self.landmarks, main, beta=-sharpness, alpha=sharpness)
         # The floor keeps denormal numbers, which are very slow, out of the covariances.
-        bumps = torch.softmax((closeness - closeness.amax(1, keepdim=True)).clamp_(min=-20), dim=1)
-        by_component = components.T.contiguous()
-        quadratic = by_component[self.rows].mul_(by_component[self.columns]).T
-        return torch.cat([self.body(frames), quadratic, 5 * bumps], dim=1)
+        bumps = closeness.sub_(closeness.amax(0)).clamp_(min=-20).exp_()
+        quadratic = components.index_select(0, self.rows).mul_(components.index_select(0, self.columns))
+        return torch.cat([self.body(frames).T, quadratic, bumps.mul_(5 / bumps.sum(0))]).T
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,14 @@ class Scout:
     n_processes: int
 
     def _solve(
-        self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator, found: Coordinates | None = None
+        self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator, found: Function | None = None
     ) -> tuple[nn.Module, Array]:
         """The slowest functions in the basis, and their singular values; zero where chance could explain them."""
         basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng, found).eval()
         combinations, values = slowest_combinations(basis, sample, n, RIDGE)
         chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
         functions = nn.Sequential(basis, combinations)
-        products = torch.mul(*sample.apply(functions)).T.contiguous()
+        products = torch.mul(*sample.apply(functions)).T
         # A correlation that rests on a few outlying frames is no process.
         is_broad = products.mean(1) * len(sample) ** 0.5 > MIN_T_STATISTIC * products.std(1)
         return functions, values * (values > chance) * is_broad.numpy()
@@ -104,8 +103,8 @@ class Scout:
     def _hints(self) -> Array:
         """The singular values without any network's units. They spare each network a search that would find nothing."""
         with seeded(0, device := self.pool.inputs.device):
-            linear = nn.Linear(len(self.slow), self.slow.shape[1], bias=False)
-            linear.weight.data = self.slow.T
+            linear = nn.Linear(len(self.slow), self.slow.shape[1])
+            linear.weight.data, linear.bias.data = self.slow.T, torch.zeros(self.slow.shape[1])
             sample, rng = self.pool.affordable(SOLVE_PAIRS), np.random.default_rng(0)
             return self._solve(linear.to(device), sample, self.n_processes, rng)[1]
 

@@ -36,13 +36,13 @@ def pair_importance(coordinates: Callable[[Tensor], Tensor], pairs: PairSet, dim
         return np.ones(len(pairs))
     values, left, right = (torch.from_numpy(a).float() for a in singular_functions(covariance, dim, RIDGE))
     mean_0, mean_t = torch.from_numpy(mean).float().chunk(2)
-    x, y = x.sub_(mean_0) @ left, y.sub_(mean_t) @ right
-    surprise = (y - x * values).square_() @ (1 / (1 + LOGDET_MARGIN - values**2))
-    nearness = (y[:, 0] - x[:, 0]).abs_()
-    rarity = x.square_().add_(y.square_()) @ values
-    importance = np.ones(len(pairs))
+    x, y = left.T @ x.sub_(mean_0).T, right.T @ y.sub_(mean_t).T
+    surprise = (1 / (1 + LOGDET_MARGIN - values**2)) @ y.addcmul(x, values[:, None], value=-1).square_()
+    nearness = (y[0] - x[0]).abs_()
+    rarity = values @ x.square_().addcmul_(y, y)
+    importance, shares = np.ones(len(pairs)), pairs.weights / pairs.weights.sum()
     for term in (surprise.numpy(), nearness.numpy(), rarity.numpy()):
-        importance += term / max(np.average(term, weights=pairs.weights), 1e-12)
+        importance += term / max(shares @ term, 1e-12)
     return importance
 
 
@@ -55,11 +55,11 @@ def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int, ridge
     centre = np.tile(pairs.thinned(256).apply(basis)[0].mean(0).numpy(), 2)
     mean, second = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
     for rows in spans(len(pairs), 2048):
-        joint = torch.cat(pairs[rows].apply(basis), dim=1).numpy()
-        joint -= centre
-        joint *= roots[rows, None]
-        mean += roots[rows] @ joint
-        second += joint.T @ joint
+        joint = torch.cat([end.T for end in pairs[rows].apply(basis)]).numpy()
+        joint -= centre[:, None]
+        joint *= roots[rows]
+        mean += joint @ roots[rows]
+        second += joint @ joint.T
     values, left, _ = singular_functions(second - np.outer(mean, mean), n_outputs, ridge, ridge / 100)
     return _linear(left.T, -(mean + centre)[: len(left)] @ left).to(pairs.inputs.device), values
 
