@@ -7,10 +7,11 @@ import torch
 from torch import nn
 
 from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.forward import evaluator
 from vampnet_plugin.training.gradients import gradient_of
 from vampnet_plugin.training.lobes import Lobes, perceptron
 from vampnet_plugin.training.loop import Adam, Schedule
-from vampnet_plugin.training.scores import Objective, loss_slope, vamp_score
+from vampnet_plugin.training.scores import SCORE_METHODS, Objective, loss_slope, vamp_score
 
 OBJECTIVE = Objective("logdet", 2, 0.02, 0.01)
 
@@ -35,6 +36,35 @@ def test_gradients_equal_autograds(n_columns, activation):
     expected = torch.autograd.grad(loss(lobes, frames, weights), list(lobes.parameters()))
     found = gradient_of(lobes)(frames, partial(loss_slope, OBJECTIVE, weights))
     torch.testing.assert_close(found, torch.cat([each.flatten() for each in expected]), atol=1e-5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", SCORE_METHODS)
+@pytest.mark.parametrize("seed", range(5))
+def test_the_slope_from_inverses_equals_that_from_singular_values(method, seed):
+    rng = np.random.default_rng(seed)
+    n, weights = rng.integers(2, 9), rng.random(300)
+    objective = Objective(method, None, rng.choice([0, 0.02]), 10 ** rng.uniform(-6, -1))
+    logits = torch.from_numpy(np.tile(3 * rng.normal(size=(n, 300)), 2) + rng.normal(size=(n, 600))).float()
+    logits.requires_grad_()
+    outputs = logits.softmax(0)
+    score = vamp_score(*outputs.T.chunk(2), method, None, weights, *objective[2:])
+    expected = torch.autograd.grad(-score, logits, retain_graph=True)
+    found = torch.autograd.grad(outputs, logits, loss_slope(objective, weights, outputs.detach()))
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-3)
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan, 2.0**60])
+def test_diverged_outputs_have_no_slope(value):
+    outputs = torch.tensor([value, -value]).repeat(3, 32)
+    assert loss_slope(Objective("VAMP2", None, 0.0, 1e-6), np.ones(32), outputs).isnan().all()
+
+
+@pytest.mark.parametrize(("n_columns", "activation"), [(0, nn.ReLU), (4, nn.SiLU), (7, nn.Tanh)])
+def test_the_evaluator_equals_the_modules(n_columns, activation):
+    lobes, frames, _ = example(n_columns, activation)
+    nested = nn.Sequential(lobes.first[:2], lobes.first[2:])
+    with torch.no_grad():
+        torch.testing.assert_close(evaluator(nested)(frames), lobes(frames))
 
 
 def test_steps_equal_those_of_torchs_adam():

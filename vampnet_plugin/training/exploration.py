@@ -8,6 +8,7 @@ from torch import nn
 from vampnet_plugin.training.batches import ImportanceSampler
 from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.lobes import Lobes
+from vampnet_plugin.training.scores import EPSILON
 from vampnet_plugin.training.scout import SOLVE_PAIRS, Scout
 from vampnet_plugin.training.screening import Screening
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
@@ -24,7 +25,8 @@ TRAIN_SHARE = 0.03  # just enough to judge a state that validation lacks; more w
 
 def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None, scout: Scout) -> ImportanceSampler:
     """Train ``lobe``'s hidden layers and set its last layer, the latter even when interrupted."""
-    trainer = replace(trainer, recipe=replace(trainer.recipe, train_share=min(trainer.recipe.train_share, TRAIN_SHARE)))
+    recipe = replace(trainer.recipe, train_share=min(trainer.recipe.train_share, TRAIN_SHARE))
+    trainer = replace(trainer, recipe=recipe, ridge=EPSILON)  # nothing to outputs of unit variance, but a faster step
     body, n_processes = lobe[:-2], trainer.n_states - 1
     sample = trainer.train.affordable(SOLVE_PAIRS)
     head, _ = slowest_combinations(body.eval(), sample, trainer.n_states + SPARE_OUTPUTS, HEAD_RIDGE)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,20 +78,25 @@ class Objective(NamedTuple):
     ridge: float
 
 
-def _score_and_gradient(objective: Objective, joint: Array, weights: Array) -> tuple[float, Array]:
-    """Of ``(2 n, pairs)`` outputs, which are overwritten.
+def _covariance(joint: Array, weights: Array) -> tuple[Array, Array]:
+    """That of ``(2 n, pairs)`` outputs, which are overwritten, and the weighted mean-free outputs."""
+    shares = weights / weights.sum()
+    with np.errstate(invalid="ignore", over="ignore"):
+        joint -= joint.dot(shares)[:, None]
+        weighted = joint * shares
+        covariance = weighted.dot(joint.T)
+    if not math.isfinite(covariance.trace()):
+        raise np.linalg.LinAlgError("The outputs are not finite.")
+    return covariance, weighted
+
+
+def _score_and_gradient(objective: Objective, covariance: Array) -> tuple[float, Array]:
+    """The score, and twice its gradient by the covariance: the matrix that turns weighted outputs into their slopes.
 
     With singular functions ``u_i``, ``v_i`` of unit variance, ``d sigma_i = u_i dC0t v_i - sigma_i (u_i dC00 u_i +
     v_i dCtt v_i) / 2``. No singular vector is differentiated, so ties and zeros do no harm.
     """
-    (method, dim, crispness, ridge), n, shares = objective, len(joint) // 2, weights / weights.sum()
-    with np.errstate(invalid="ignore", over="ignore"):
-        joint -= (joint @ shares)[:, None]
-        weighted = joint * shares
-        covariance = weighted @ joint.T
-    if not math.isfinite(covariance.trace()):
-        return np.nan, np.full_like(joint, np.nan)
-    spectra = _spectra(covariance)
+    (method, dim, crispness, ridge), n, spectra = objective, len(covariance) // 2, _spectra(covariance)
     values, left, right = _singular_functions(covariance, spectra, dim, ridge, EPSILON)
     terms, slopes = _TERMS[method](values)
     both = np.concatenate([left, right])
@@ -104,22 +110,61 @@ def _score_and_gradient(objective: Objective, joint: Array, weights: Array) -> t
         inverses = (directions * (crispness / variances)[:, None, :]) @ directions.transpose(0, 2, 1)
         gradient[:n, :n] += inverses[0]
         gradient[n:, n:] += inverses[1]
-    return float(score), gradient @ weighted
+    return float(score), gradient
+
+
+@cache
+def _patterns(n: int) -> tuple[Array, Array, Array]:
+    """The identity, ones in the instantaneous blocks, and those with the log-determinant's margin in the lagged."""
+    same_time = np.kron(np.eye(2), np.ones((n, n)))
+    return np.eye(2 * n), same_time, same_time + (1 - same_time) / math.sqrt(1 + LOGDET_MARGIN)
+
+
+def _gradient(objective: Objective, covariance: Array) -> Array:
+    """As from :func:`_score_and_gradient`, but from inverses where they do, which costs half as much.
+
+    A ridge leaves no direction to cut off. With the instantaneous blocks in ``D`` and the lagged ones in ``L``, the
+    score of all singular values is then ``tr((D^-1 L)^2) / 2``, or ``log det D - log det (D + L)``.
+    """
+    method, dim, crispness, ridge = objective
+    if method == "VAMP1" or dim is not None or ridge < EPSILON:
+        return _score_and_gradient(objective, covariance)[1]
+    identity, same_time, with_margin = _patterns(len(covariance) // 2)
+    instant, ridges = covariance * same_time, ridge * identity
+    inverse = np.linalg.inv(instant + ridges)
+    if method == "logdet":
+        gradient = 2 * (inverse - with_margin * np.linalg.inv(covariance * with_margin + ridges))
+    else:
+        koopman = inverse.dot(covariance - instant)
+        gradient = 2 * (koopman - koopman.dot(koopman)).dot(inverse)
+    if crispness:
+        gradient += crispness * np.linalg.inv(instant + CRISPNESS_RIDGE * identity)
+    return np.asarray(gradient)
 
 
 def loss_slope(objective: Objective, weights: Array, outputs: Tensor) -> Tensor:
     """The derivative of minus the score by ``(n, 2 pairs)`` outputs: the first frames, followed by the second."""
-    ends = outputs.cpu().numpy().reshape(len(outputs), 2, -1).transpose(1, 0, 2)
-    joint = ends.astype(np.float64, order="C").reshape(2 * len(outputs), -1)
-    gradient = _score_and_gradient(objective, joint, weights)[1].reshape(ends.shape)
-    slope = np.negative(gradient.transpose(1, 0, 2), dtype=np.float32, order="C")
-    return torch.from_numpy(slope.reshape(len(outputs), -1)).to(outputs.device)
+    n = outputs.shape[0]
+    joint = outputs.cpu().numpy().reshape(n, 2, -1).swapaxes(0, 1).astype(np.float64, order="C")
+    try:
+        covariance, weighted = _covariance(joint.reshape(2 * n, -1), weights)
+        gradient = _gradient(objective, covariance)
+    except np.linalg.LinAlgError:  # the outputs have diverged
+        return torch.full_like(outputs, torch.nan)
+    by_state = -gradient.reshape(2, n, -1).swapaxes(0, 1).reshape(2 * n, -1)
+    return torch.from_numpy(by_state.dot(weighted).astype(np.float32).reshape(n, -1)).to(outputs.device)
 
 
 class _Score(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, weights: Array, objective: Objective) -> Tensor:
-        score, ctx.gradient = _score_and_gradient(objective, side_by_side(x, y), weights)
+        joint = side_by_side(x, y)
+        try:
+            covariance, weighted = _covariance(joint, weights)
+            score, gradient = _score_and_gradient(objective, covariance)
+            ctx.gradient = gradient @ weighted
+        except np.linalg.LinAlgError:
+            score, ctx.gradient = np.nan, np.full_like(joint, np.nan)
         return x.new_tensor(score)
 
     @staticmethod

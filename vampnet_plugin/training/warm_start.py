@@ -120,7 +120,7 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
     What decays within the lag is mostly chance, and would cut a state into speckles. Spare states go to sub-basins.
     """
     ends, weights = pairs.apply(body), pairs.weights / pairs.weights.sum()
-    x, y = (nn.functional.linear(end, head.weight.detach().cpu()) for end in ends)
+    x, y = ((head.weight.detach().cpu() @ end.T).T for end in ends)
     mean, covariance = joint_moments(x, y, weights)
     values, left, _ = singular_functions(covariance, n_states - 1, RIDGE)
     left = left[:, : max(1, int((values > RESOLVED).sum()))]
