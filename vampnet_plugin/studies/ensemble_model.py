@@ -57,10 +57,13 @@ def _match(shared: Array, reference_sizes: Array, sizes: Array) -> tuple[Array, 
 
 def _most_typical(probes: list[Array]) -> int:
     """The position of the memberships whose states agree best with all the others'."""
-    sized = [(probe, np.square(probe).sum(axis=0)) for probe in probes]
+    joined, n_runs = np.hstack(probes), len(probes)
+    shared = joined.T @ joined
+    sizes = shared.diagonal().reshape(n_runs, -1)
+    by_run = shared.reshape(*sizes.shape, *sizes.shape).swapaxes(1, 2)
     agreements = [
-        sum(_match(probe.T @ other, sizes, other_sizes)[1].sum() for other, other_sizes in sized)
-        for probe, sizes in sized
+        sum(_match(by_run[run, other], sizes[run], sizes[other])[1].sum() for other in range(n_runs))
+        for run in range(n_runs)
     ]
     return int(np.argmax(agreements))
 
