@@ -50,6 +50,20 @@ def test_plumeds_contract(tmp_path, outputs):
     np.testing.assert_allclose(found["slopes"], slopes, rtol=0.02, atol=2e-3)
 
 
+def test_the_force_has_no_spike_where_a_product_of_features_changes_sign(tmp_path):
+    model = vp.VAMPNet(2, 1, seed=0).fit_fetch(kt.generate("parity", 0).trajectories)
+    frames = model.network.mean + np.column_stack([np.r_[0, np.geomspace(1e-7, 1, 15)], np.ones(16)])
+    np.save(tmp_path / "frames.npy", frames := frames.astype(np.float32))
+    with pytest.warns(vp.VAMPNetWarning, match="no PLUMED input"):
+        model.export(tmp_path / "model.ptc", "slow_coordinates")
+    subprocess.run([sys.executable, "-c", AS_PLUMED, "model.ptc", "frames.npy", "out.npz"], cwd=tmp_path, check=True)
+    found = np.load(tmp_path / "out.npz")
+    np.testing.assert_allclose(found["values"][5:], model.slow_coordinates(frames)[5:], atol=1e-3)
+    slopes = np.abs(found["slopes"][:, 0, 0])
+    assert slopes[:9].max() < 1.2 * slopes[8]  # level below 1e-3, where the root's own slope grows a hundredfold
+    assert slopes[8] > 2 * slopes[13]
+
+
 def interpreted(path, frame):
     """The arguments of PYTORCH_MODEL, by mdtraj's counterparts of PLUMED's actions."""
 

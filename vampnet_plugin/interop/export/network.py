@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from vampnet_plugin.model import VAMPNetModel
 
 OUTPUTS = ("memberships", "eigenfunctions", "slow_coordinates")
-ROUNDING = 1e-12
+STEEPEST_ROOT = 30.0  # a typical slope is one; steeper ones last less than a time step
+GRID = 2.0**24
 
 
 class _SmoothProducts(nn.Module):
-    """:class:`Products` with the root rounded off at zero, where its slope, and so the force, would be infinite."""
+    """:class:`Products` with the same values, but a capped slope: at zero the root's would blow up a simulation."""
 
     def __init__(self, products: Products) -> None:
         super().__init__()
@@ -27,9 +28,10 @@ class _SmoothProducts(nn.Module):
     def forward(self, frames: Tensor) -> Tensor:
         frames = frames.index_select(1, self.products.kept) if self.products.n_kept else frames
         first, second = (frames.index_select(1, factors) for factors in self.products.factors)
-        product = (first * second).double()
-        is_square = self.products.factors[0] == self.products.factors[1]
-        roots = torch.where(is_square, first.abs(), (product * (product * product + ROUNDING) ** -0.25).float())
+        product, is_square = first * second, self.products.factors[0] == self.products.factors[1]
+        capped, exact = (product * product.abs().clamp(min=least).rsqrt() for least in (STEEPEST_ROOT**-2, 1e-12))
+        # Rounding stops the gradient. detach() would not: PLUMED freezes the module, which removes it.
+        roots = torch.where(is_square, first.abs(), capped + ((exact - capped) * GRID).round() / GRID)
         return torch.cat([frames, (roots - self.products.mean) * self.products.scale], dim=1)
 
 
