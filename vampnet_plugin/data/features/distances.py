@@ -48,7 +48,7 @@ class Distances:
             is_skewed = fold and np.abs(cells.vectors * (1 - np.eye(3))).max() > 1e-6
             images = _NEIGHBOURS[: None if is_skewed else 0] @ cells.vectors
             _closest(xyz, self._atoms, self._starts, *sweep, fold, *cells, images, *work, squares)
-        return np.sqrt(np.abs(squares, out=squares), out=squares)
+        return np.sqrt(squares, out=squares)
 
 
 @compiled
@@ -74,6 +74,7 @@ def _closest(
     plain: Array,
     out: Array,
 ) -> None:
+    # A bare minimum is compiled to a masked store, which is several times slower on AMD's Zen 3; abs() prevents that.
     one, two, far = np.uint64(1), np.float32(2), np.float32(1e30)
     for f in range(len(xyz)):
         for i in range(len(atoms)):
@@ -87,7 +88,7 @@ def _closest(
                 if not fold:
                     for j in range(low, high):
                         u, v, w = x[j] - ax, y[j] - ay, z[j] - az
-                        best[j] = min(best[j], u * u + v * v + w * w)
+                        best[j] = abs(min(best[j], u * u + v * v + w * w))
                     continue
                 for j in range(low, high):
                     dx[j], dy[j], dz[j] = x[j] - ax, y[j] - ay, z[j] - az
@@ -99,12 +100,12 @@ def _closest(
                         dx[j], dy[j], dz[j] = dx[j] - n * u, dy[j] - n * v, dz[j] - n * w
                 for j in range(low, high):
                     plain[j] = dx[j] * dx[j] + dy[j] * dy[j] + dz[j] * dz[j]
-                    best[j] = min(best[j], plain[j])
+                    best[j] = abs(min(best[j], plain[j]))
                 for k in range(images.shape[1]):
                     u, v, w = images[f, k, 0], images[f, k, 1], images[f, k, 2]
                     length = u * u + v * v + w * w
                     for j in range(low, high):
-                        best[j] = min(best[j], plain[j] + length - two * abs(dx[j] * u + dy[j] * v + dz[j] * w))
+                        best[j] = abs(min(best[j], plain[j] + length - two * abs(dx[j] * u + dy[j] * v + dz[j] * w)))
             for pair in range(row_starts[row], row_starts[row + 1]):
                 least = far
                 for j in range(starts[partners[pair]], starts[partners[pair] + one]):
