@@ -9,6 +9,7 @@ import pytest
 
 import vampnet_plugin as vp
 from vampnet_plugin.data.features.functions import fingerprint
+from vampnet_plugin.data.readers.chunks import from_mdtraj
 from vampnet_plugin.data.readers.formats import FORMATS
 
 OCTAHEDRON = 109.4712
@@ -106,6 +107,13 @@ def test_amber_text_takes_its_angles_from_the_topology(awkward, helix, tmp_path)
     torn = md.Trajectory(helix.xyz + shifts, helix.topology, None, np.full((40, 3), 6), np.full((40, 3), 90))
     torn.save(str(tmp_path / "a.mdcrd"))
     np.testing.assert_allclose(vp.load(tmp_path / "a.mdcrd", top=top), vp.load(helix), atol=1e-3)
+
+
+def test_cells_that_change_their_size_and_shape_are_mdtrajs(helix):
+    rng, frames = np.random.default_rng(0), helix[:]
+    frames.unitcell_lengths = rng.uniform(3, 9, (len(frames), 3))
+    frames.unitcell_angles = rng.choice([60.0, 90.0, 75.5], (len(frames), 3))
+    np.testing.assert_allclose(from_mdtraj(frames).cells, frames.unitcell_vectors, atol=1e-5)
 
 
 def test_a_missing_extra_and_a_gromacs_top_are_named(frames, tmp_path, monkeypatch):

@@ -49,10 +49,11 @@ def cell_vectors(lengths: Array | None, angles: Array | None) -> Array | None:
     """From lengths in nm and angles in degrees; zero where they describe no cell."""
     if lengths is None or angles is None:
         return None
-    angles = np.where(np.asarray(angles) > 0, angles, 90.0)
+    # mdtraj checks the angles frame by frame, which takes as long as reading a protein; they seldom change.
+    shapes, shape_of = np.unique(np.where(np.asarray(angles) > 0, angles, 90.0), axis=0, return_inverse=True)
     with np.errstate(invalid="ignore", divide="ignore"):
-        vectors = lengths_and_angles_to_box_vectors(*np.asarray(lengths, float).T, *angles.T)
-    return np.asarray(np.nan_to_num(np.stack(vectors, axis=1)))
+        directions = np.stack(lengths_and_angles_to_box_vectors(*np.ones(shapes.shape).T, *shapes.T), axis=1)
+        return np.asarray(np.nan_to_num(directions[shape_of.ravel()] * np.asarray(lengths, float)[:, :, None]))
 
 
 def from_mdtraj(frames: md.Trajectory) -> Chunk:
