@@ -74,7 +74,8 @@ def _closest(
     plain: Array,
     out: Array,
 ) -> None:
-    # A bare minimum is compiled to a masked store, which is several times slower on AMD's Zen 3; abs() prevents that.
+    # The abs() around each minimum keeps it from being compiled to a masked store, which is slow on AMD's Zen 3.
+    # It also keeps rounding from leaving an image's square negative.
     one, two, far = np.uint64(1), np.float32(2), np.float32(1e30)
     for f in range(len(xyz)):
         for i in range(len(atoms)):
