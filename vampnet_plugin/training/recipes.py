@@ -40,7 +40,7 @@ class Recipe:
     epochs : train this many epochs with one check each; None trains until converged or ``max_steps``
     patience, cut : after this many checks without gain, multiply the learning rate by ``cut``
     noise : the variance of the noise on the inputs in training, in units of their measured uncertainty
-    state_ridge : the objective discounts each state by the population of this many typical visits
+    state_ridge : the objective discounts each state by the population of at most this many typical visits
     cool_down : once the score stalls, the learning rate falls to zero over this many steps, instead of in cuts
     step_limit : ends ``epochs`` early; the estimator's ``max_steps`` sets it
     weight_decay, polish, cap_merit : accepted, and without effect

@@ -16,11 +16,13 @@ from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
 from vampnet_plugin.training.measurement import Measurement
 from vampnet_plugin.training.scout import Scout
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
+from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import linear_state_layer
 
 MAX_CUTS = 2  # of the learning rate, where no cool-down follows
 MIN_GAIN, UNVALIDATED_MIN_GAIN = 0.005, 0.02  # small gains that no validation checks are mostly memorised
-CUT_PAIRS = 20_000
+CUT_PAIRS, VARIANCE_PAIRS = 20_000, 4096
+FEW_VISITS = 50  # a membership's variance, over the share of the data in one correlation time
 WARM_RATE = 0.5  # relative to the recipe's learning rate
 
 
@@ -136,5 +138,14 @@ class Run:
         schedule = replace(schedule, cool_down=recipe.cool_down)
         if recipe.warm_start:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
-        trainer = replace(trainer, ridge=recipe.state_ridge * self._measurement.visit)
+        trainer = replace(trainer, ridge=self._state_ridge(trainer, lobes))
         trainer.optimise("train", lobes, recipe.score_method, trainer.dim, schedule, sampler)
+
+    def _state_ridge(self, trainer: Trainer, lobes: Lobes) -> float:
+        """It curbs states that rest on few visits but shortens timescales, so it fades as the thinnest state grows."""
+        visit = self._measurement.visit
+        ridge = trainer.recipe.state_ridge * visit
+        if not trainer.recipe.warm_start:  # there are no states yet
+            return ridge
+        thinnest = output_covariance(lobes, trainer.train.affordable(VARIANCE_PAIRS)).diagonal().min()
+        return ridge / max(1.0, float(thinnest) / (FEW_VISITS * visit))
