@@ -86,6 +86,17 @@ def test_the_state_ridge_fades_only_where_every_state_is_often_visited(monkeypat
     assert faded / full == pytest.approx(expected, rel=0.2)
 
 
+def test_cooling_grows_with_the_noise_to_twice_its_length():
+    rng = np.random.default_rng(0)
+    data = list(kt.blobs(kt.simulate(kt.THREE, 20_000, 1, rng), rng))
+
+    def cooling(noise):
+        steps = vp.VAMPNet(3, 1, seed=0, recipe=replace(DEFAULT, noise=noise)).fit_fetch(data).history.steps
+        return steps[-1] - steps[-2]
+
+    assert DEFAULT.cool_down == cooling(0) < cooling(50) < cooling(2000) == 2 * DEFAULT.cool_down
+
+
 def test_alanine_dipeptide(ala2_model):
     np.testing.assert_allclose(ala2_model.timescales(), [3789, 20.6, 6.5], rtol=0.07)
     assert ala2_model.events.entries[0] == 5

@@ -53,7 +53,8 @@ class Protocol:
             narrow(pool, pairs)
         measurement = measure(pool, pairs, task.dim or task.n_states - 1, task.recipe.is_conditioned)
         width = MOST_FEATURES if pool.inputs.products.n_kept else pool.inputs.n_plain  # which sets the batch size
-        recipes = settled(task.recipe, width, task.n_states, measurement.is_scarce)
+        uncertainty = float(measurement.uncertainty[~measurement.screening.is_idle].mean())
+        recipes = settled(task.recipe, width, task.n_states, uncertainty, measurement.is_scarce)
         slow = measurement.linear_model(pool, task.n_states - 1)[1]
         return cls(
             task,

@@ -10,6 +10,7 @@ from vampnet_plugin.training.lobes import constant_ratio_widths
 from vampnet_plugin.training.scores import SCORE_METHODS
 
 WIDTH = 32
+HEAVY_NOISE = 0.25  # its variance on a standardised input
 BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
 
 
@@ -41,7 +42,7 @@ class Recipe:
     patience, cut : after this many checks without gain, multiply the learning rate by ``cut``
     noise : the variance of the noise on the inputs in training, in units of their measured uncertainty
     state_ridge : the objective discounts each state by the population of at most this many typical visits
-    cool_down : once the score stalls, the learning rate falls to zero over this many steps, instead of in cuts
+    cool_down : once the score stalls, the learning rate falls to zero over this many steps, or more under noise
     step_limit : ends ``epochs`` early; the estimator's ``max_steps`` sets it
     weight_decay, polish, cap_merit : accepted, and without effect
     """
@@ -114,12 +115,17 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
     return Recipe(**values)
 
 
-def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> tuple[Recipe, Recipe]:
+def settled(
+    recipe: Recipe, n_features: int, n_states: int, uncertainty: float, is_scarce: bool
+) -> tuple[Recipe, Recipe]:
     """``recipe`` for this data: for the reported network, and for those that judge it. Nothing changes it afterwards.
 
+    Noise on the inputs, which follows their mean ``uncertainty``, stalls the score early and makes seeds disagree.
+    To average it out, cooling takes up to twice as long.
+
     Where data is scarce even for a linear model, exploring would find only what single trajectories happen to do.
-    A tenth of it would pick weights at random, and be missed, so heavy noise alone curbs overfitting. To average
-    that out, or seeds would disagree, cooling takes twice as long and the reported network's batches are doubled.
+    A tenth of it would pick weights at random, and be missed, so heavy noise alone curbs overfitting, and the
+    reported network's batches are doubled.
     """
     hidden = recipe.hidden_layers
     if hidden is None and recipe.constant_ratio:
@@ -127,11 +133,12 @@ def settled(recipe: Recipe, n_features: int, n_states: int, is_scarce: bool) -> 
     elif hidden is None:
         hidden = (max(WIDTH, 3 * n_states),) * (recipe.depth - 1)
     limits = [size for width, size in BATCH_LIMITS if n_features >= width and recipe.conditioning]
-    recipe = replace(recipe, hidden_layers=hidden, batch_size=min([recipe.batch_size, *limits]))
+    cool_down = int(recipe.cool_down * (1 + min(1, recipe.noise * uncertainty / HEAVY_NOISE)))
+    recipe = replace(recipe, hidden_layers=hidden, batch_size=min([recipe.batch_size, *limits]), cool_down=cool_down)
     if not is_scarce:
         return recipe, recipe
     held_share = 0.0 if recipe.noise else recipe.validation_fraction
-    judge = replace(recipe, explore_steps=0, validation_fraction=held_share, cool_down=2 * recipe.cool_down)
+    judge = replace(recipe, explore_steps=0, validation_fraction=held_share)
     return replace(judge, batch_size=(2 if judge.batch_size == DEFAULT.batch_size else 1) * judge.batch_size), judge
 
 
