@@ -117,8 +117,8 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
     def _spectrum(self) -> tuple[Array, Array]:
         values, vectors = (np.linalg.eigh if self.reversible else np.linalg.eig)(self._reduced)
         order = np.lexsort((-values.imag, -np.abs(values).round(14)))
-        missing = self.n_states - 1 - len(values)
-        return np.pad(values[order], (0, missing)), np.pad(self._whitening @ vectors[:, order], ((0, 0), (0, missing)))
+        missing = np.zeros((self.n_states, self.n_states - 1 - len(values)))  # np.pad takes longer than eig
+        return np.concatenate([values[order], missing[0]]), np.hstack([self._whitening @ vectors[:, order], missing])
 
     @property
     def eigenvalues(self) -> Array:
@@ -163,7 +163,8 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
             shift = (drift @ vectors * inverse @ np.linalg.pinv(vectors)).real
         else:
             shift = np.linalg.solve(rates.T, drift)
-        populations = self._mean + shift @ np.linalg.pinv(self._whitening)
+        # The whitening's columns are orthogonal, so its pseudo-inverse is its transpose over their squared lengths.
+        populations = self._mean + self._whitening @ (shift / np.square(self._whitening).sum(axis=0))
         # An empty state can come out below zero by a sliver of one frame's worth, which is rounding.
         populations[(populations < 0) & (populations > -self._resolution / self.lagtime)] = 0
         return np.asarray(populations / populations.sum())
