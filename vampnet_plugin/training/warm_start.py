@@ -84,8 +84,12 @@ def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int
     for first in np.linspace(0, len(padded) - 1, n_starts).astype(int):
         nudged = directions.T * np.where(np.arange(len(padded)) == first, 2, 1)  # makes it the first pivot
         rotation = polar(directions[qr(nudged, mode="r", pivoting=True)[1][:n_states]].T)[0]
+        labels = np.full(len(padded), -1)
         for _ in range(ROTATIONS):
-            members = np.eye(n_states)[(directions @ rotation).argmax(axis=1)] * weights[:, None]
+            before, labels = labels, (directions @ rotation).argmax(axis=1)
+            if np.array_equal(labels, before):
+                break
+            members = np.eye(n_states).take(labels, axis=0) * weights[:, None]
             means = padded.T @ members / np.sqrt(members.sum(axis=0) + 1e-12)
             rotation = polar(means)[0]
         outcomes.append((np.square(means).sum(), rotation))
