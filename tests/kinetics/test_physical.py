@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from deeptime.markov import TransitionCountEstimator
 from deeptime.markov.msm import MarkovStateModel
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,10 +62,26 @@ def test_a_one_way_process_is_a_lower_bound(reversible, tmp_path):
     with pytest.warns(vp.VAMPNetWarning, match="Timescale 1 is only a lower bound"):
         model = vp.VAMPNet(3, 1, seed=0, reversible=reversible).fit_fetch(data)
     assert model.lower_bounds.tolist() == [True, False]
+    assert model.timescales()[0] == pytest.approx(250, rel=0.25)
     assert 100 < model.bootstrap(data).interval()[0][0] < 250
     assert model.stationary_distribution.min() >= 0
     model.save(tmp_path / "model")
     np.testing.assert_array_equal(vp.load_model(tmp_path / "model").koopman_matrix, model.koopman_matrix)
+
+
+@pytest.mark.parametrize("leak", [0, 1e-3])
+@pytest.mark.parametrize("seed", range(3))
+def test_detailed_balance_neither_loses_nor_slows_a_one_way_process(seed, leak):
+    states = one_way_states(seed)
+    memberships = np.eye(3)[states] * (1 - 3 * leak) + leak
+    model = kinetics_of(memberships, reversible=True).koopman()
+    counts = TransitionCountEstimator(1, "sliding").fit_fetch(list(states)).count_matrix
+    counted = MarkovStateModel(counts / counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(model.timescales(), counted.timescales(), rtol=1e-6)
+    flux = model.stationary_distribution[:, None] * model.koopman_matrix
+    np.testing.assert_allclose(flux, flux.T, atol=1e-10)
+    assert model.is_adjusted
+    assert np.abs(model.eigenvectors[:, 1]).argmax() == np.abs(model.eigenvectors[:, 2]).argmin() == 0
 
 
 def test_a_lower_bound_has_no_upper_end():

@@ -9,6 +9,7 @@ import numpy as np
 from deeptime.basis import Identity
 from deeptime.covariance import KoopmanWeightingEstimator
 from deeptime.decomposition import VAMP, CovarianceKoopmanModel, TransferOperatorModel
+from scipy.optimize import linear_sum_assignment
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import whole_number
@@ -17,7 +18,7 @@ from vampnet_plugin.kinetics.moments import Moments
 EPSILON = 1e-8  # memberships that vary less than this are empty or duplicate states
 RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
 POPULATION_MARGIN, DECAY_MARGIN, BISECTIONS = 0.1, 0.5, 7
-REWEIGHTED_FLOOR = 1e-4  # of a state's sampled population
+REWEIGHTED_FLOOR = 1e-4  # of a state's sampled population, and of its variance
 
 
 def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
@@ -224,6 +225,31 @@ def equilibrium_moments(moments: Moments) -> Moments:
     return moments.reweighted(weighting.weights_input + weighting.const_weight_input)
 
 
+def _empties(model: KoopmanModel, sampled: Moments) -> bool:
+    """Whether a state is reweighted down to nothing, which leaves only noise to tell how fast it is left.
+
+    Its population alone need not show that, since soft memberships give it a little of the other states' frames.
+    """
+    if not model.reversible:  # nothing is reweighted
+        return False
+    floor = REWEIGHTED_FLOOR * (sampled.overlap.sum(axis=1) - EPSILON).clip(0)
+    kept, seen = (moments.covariances().cov_00 for moments in (model.moments, sampled))
+    least_excess = np.linalg.eigvalsh(kept - REWEIGHTED_FLOOR * seen)[0]
+    return bool((model.stationary_distribution < floor).any() or least_excess < -EPSILON)
+
+
+def _with_eigenvalues_of(source: KoopmanModel, model: KoopmanModel) -> KoopmanModel:
+    """The reversible ``model``, with each process decaying like the one of ``source`` that it resembles most."""
+    (values, vectors), (wanted, others) = model._spectrum, source._spectrum
+    covariance, second, n = model.moments.covariances().cov_00, model.moments.second, model.n_states
+    left = covariance @ vectors
+    variances = np.abs((others.conj() * (covariance @ others)).sum(axis=0))
+    matches = linear_sum_assignment(np.abs(left.T @ others) ** 2 / (variances + EPSILON), maximize=True)[1]
+    change = second[:n, n:].sum() * (left * (wanted[matches].real - values)) @ left.T
+    moments = replace(model.moments, second=second + np.kron([[0, 1], [1, 0]], change))
+    return KoopmanModel(moments, True, model.memberships)
+
+
 def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
     """``plain`` if it is sound, or else the model of ``(1 - s) * its moments + s * the time-symmetric moments``.
 
@@ -233,10 +259,11 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
     eigenvalue of one. ``s`` is the smallest share that keeps clear of the edge, where estimates are arbitrary:
     each population keeps :data:`POPULATION_MARGIN` of its sampled size, and each decay :data:`DECAY_MARGIN` of its
     time-symmetric one.
+
+    A pair counted backwards supplies a return but also halves the rate of leaving. Where a reversible model is
+    adjusted, it therefore takes its eigenvalues from the estimate without detailed balance.
     """
-    # Reweighting a state down to nothing leaves only rounding errors to tell how fast it is left.
-    floor = REWEIGHTED_FLOOR * (sampled.overlap.sum(axis=1) - EPSILON).clip(0) if plain.reversible else 0
-    has_populations = (plain.stationary_distribution >= floor).all()
+    has_populations = (plain.stationary_distribution >= 0).all() and not _empties(plain, sampled)
     if has_populations and not plain.never_decays.any():
         return plain
     ends = [moments.second / moments.second.sum() for moments in (plain.moments, sampled.symmetrised())]
@@ -255,10 +282,12 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
     for _ in range(BISECTIONS):
         model = blend(middle := (low + high) / 2)
         decays = (1 - np.abs(model.eigenvalues[1:]) >= least_decays)[is_connected].all()
-        if decays and (model.stationary_distribution >= least_populations).all():
+        if decays and (model.stationary_distribution >= least_populations).all() and not _empties(model, sampled):
             best, high = model, middle
         else:
             low = middle
+    if plain.reversible:
+        best = _with_eigenvalues_of(estimate(sampled, reversible=False), best)
     best._plain, best.symmetrised_share = plain, high
     return best
 
