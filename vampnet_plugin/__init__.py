@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from vampnet_plugin.exceptions import VAMPNetWarning
+from vampnet_plugin.importing import collector_paused
 from vampnet_plugin.version import __version__
 
 # Names are imported on first use, so that `vampnet --help` and the workers that featurize need no torch.
@@ -36,7 +37,9 @@ else:
 
     def __getattr__(name):
         if name in _HOMES:
-            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+            with collector_paused():
+                globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+            return globals()[name]
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
             return import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

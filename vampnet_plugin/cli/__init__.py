@@ -1,25 +1,11 @@
 """The ``vampnet`` command."""
 
-import gc
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 
 from vampnet_plugin.cli.arguments import make_parser
-
-
-@contextmanager
-def _never_collected() -> Iterator[None]:
-    """For imports, whose many objects the garbage collector would otherwise search for seconds, at exit too."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        if was_enabled:
-            gc.enable()
+from vampnet_plugin.importing import collector_paused
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
     args.command_line, args.warnings = shlex.join(["vampnet", *argv]), []
     try:
-        with _never_collected() if owns_process else nullcontext():
+        with collector_paused(owns_process):
             from vampnet_plugin.cli.commands import run  # which takes seconds
 
         run(args)
