@@ -36,13 +36,13 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name):
-        if name in _HOMES:
-            with collector_paused():
-                globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-            return globals()[name]
-        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
-            return import_module(f"{__name__}.{name}")
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = f"{__name__}.{_HOMES.get(name, name)}"
+        if name not in _HOMES and not (name.isidentifier() and not name.startswith("_") and find_spec(home)):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        with collector_paused():
+            module = import_module(home)
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
 
     def __dir__():
         return sorted({*globals(), *__all__})
