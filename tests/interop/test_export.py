@@ -84,6 +84,8 @@ def interpreted(path, frame):
             values[f"{label}.lowest"] = md.compute_distances(frame, pairs, periodic).min()
         elif action == "CUSTOM":
             values[label] = eval(keys["FUNC"], vars(np) | {"x": values[keys["ARG"]]})
+        elif action == "CONSTANT":
+            values[label] = float(keys["VALUE"])
         elif action == "FIT_TO_TEMPLATE":
             template = md.load(str(path.with_name(keys["REFERENCE"])))
             serials = [atom.serial - 1 for atom in template.topology.atoms]
@@ -123,6 +125,30 @@ def test_features_in_plumed_and_from_positions(helix, tmp_path, system):
     )
     with pytest.raises(FileExistsError):
         model.export(tmp_path / "a.ptc")
+
+
+@pytest.mark.parametrize("features", ["aligned", "torsions+contacts", "aligned+torsions+contacts+distances"])
+def test_features_that_the_network_does_not_read_are_not_computed(helix, monkeypatch, tmp_path, features):
+    data = vp.load(helix, features=features)
+    whole = vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data)
+    monkeypatch.setattr("vampnet_plugin.training.measurement.MOST_FEATURES", 10)
+    monkeypatch.setattr("vampnet_plugin.training.measurement.KEPT_FEATURES", 8)
+    model = vp.VAMPNet(2, 1, seed=0, max_steps=5).fit_fetch(data)
+    expected, exported = model.transform(data)[0][7], model.export(tmp_path / "a.ptc")
+    arguments = torch.tensor(np.array(interpreted(exported.plumed, helix[7]), dtype=float))
+    assert arguments.count_nonzero() == 8
+    np.testing.assert_allclose(torch.jit.load(exported.path)(arguments)[0], expected, atol=1e-3)
+    assert len(re.findall(r": (?:TORSION|DISTANCES?|POSITION) ", exported.plumed.read_text())) <= 8
+
+    narrow, wide = (
+        each.export(tmp_path / name, inputs="positions", index=1).path for each, name in ((model, "b"), (whole, "c"))
+    )
+    positions = torch.tensor(helix.xyz[7], requires_grad=True)
+    value = torch.jit.load(narrow)(positions)
+    assert value.item() == pytest.approx(expected[1], abs=1e-4)
+    assert torch.autograd.grad(value, positions)[0].isfinite().all()
+    if "contacts" in features:  # the atom pairs are most of the file
+        assert narrow.stat().st_size < wide.stat().st_size
 
 
 def test_a_function_is_named_as_the_obstacle(helix, tmp_path):

@@ -13,7 +13,7 @@ from vampnet_plugin.data.features.transfer import transferred
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.exceptions import listing, warn, whole_number
 from vampnet_plugin.interop.export import plumed
-from vampnet_plugin.interop.export.network import OUTPUTS, Outputs
+from vampnet_plugin.interop.export.network import OUTPUTS, Outputs, features_read
 from vampnet_plugin.interop.export.positions import FromPositions
 from vampnet_plugin.training.network import on_cpu_by_default
 
@@ -54,16 +54,17 @@ def export(
     path, featurizer, notes = Path(path), _on_topology(model.provenance.featurizer, top), []
     n_outputs = model.n_states - (outputs != "memberships")
     index = None if index is None else whole_number("index", index, 0, n_outputs - 1)
+    is_read = features_read(model)
     texts: dict[Path, str] = {}
     with on_cpu_by_default():
         module: torch.nn.Module = Outputs(model, outputs, index)
         example: tuple[torch.Tensor, ...] = (torch.from_numpy(model.network.mean).float().repeat(2, 1),)
         if inputs == "positions":
-            module = FromPositions(featurizer, module, index is not None)
+            module = FromPositions(featurizer, module, index is not None, is_read)
             example, notes = module.example(), [module.describe()]
         else:
             try:
-                texts = plumed.files(model.provenance, featurizer, path, n_outputs if index is None else 1)
+                texts = plumed.files(model.provenance, featurizer, path, n_outputs if index is None else 1, is_read)
             except plumed.Unsupported as error:
                 notes = [f"There is no PLUMED input: {error}"]
                 warn(notes[0])
@@ -71,7 +72,8 @@ def export(
             raise FileExistsError(f"{target} exists. Choose another name, or pass overwrite=True.")
         with warnings.catch_warnings(), atomic_path(path) as temporary:
             warnings.simplefilter("ignore")  # that TorchScript is deprecated; PLUMED and OpenMM take nothing else
-            torch.jit.trace(module.eval().requires_grad_(False), example).save(str(temporary))
+            traced = torch.jit.trace(module.eval().requires_grad_(False), example)
+            temporary.write_bytes(traced.save_to_buffer())  # torch's own writer refuses some file names
     for target, text in texts.items():
         with atomic_path(target) as temporary:
             temporary.write_text(text, encoding="utf-8")

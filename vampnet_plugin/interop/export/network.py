@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from vampnet_plugin.arrays import Array
 from vampnet_plugin.kinetics.interpretation import SMALLEST_MEMBERSHIP, sides
 from vampnet_plugin.training.lobes import Products
 
@@ -16,6 +17,15 @@ if TYPE_CHECKING:
 OUTPUTS = ("memberships", "eigenfunctions", "slow_coordinates")
 STEEPEST_ROOT = 30.0  # a typical slope is one; steeper ones last less than a time step
 GRID = 2.0**24
+
+
+def features_read(model: "VAMPNetModel") -> Array:
+    """Whether the network reads each feature. Of very many it reads few, and a simulation need not compute the rest."""
+    everything = np.arange(len(model.network.mean))
+    for layer in model.network.lobes.first.children():
+        if isinstance(layer, Products) and layer.n_kept:
+            return np.isin(everything, layer.kept.cpu().numpy())
+    return np.ones(len(everything), dtype=bool)
 
 
 class _SmoothProducts(nn.Module):

@@ -14,6 +14,9 @@ from vampnet_plugin.data.trajectories import Provenance
 
 Lines = tuple[list[str], list[str]]  # the actions, and the label of each feature
 _LABEL = re.compile(r"[A-Za-z_@][\w.@-]*")
+_ACTION = re.compile(r"(?P<label>\w+): ")
+_COMPONENTS = ("", ".lowest", ".x", ".y", ".z")  # of the actions written here
+_UNUSED = "vamp_unused"
 
 
 class Unsupported(Exception):
@@ -126,12 +129,29 @@ def _tabular(provenance: Provenance) -> Lines:
     return lines, labels
 
 
-def files(provenance: Provenance, featurizer: Featurizer | None, module: Path, n_outputs: int) -> dict[Path, str]:
+def _narrowed(lines: list[str], labels: list[str], is_read: Array) -> Lines:
+    """Only the actions behind the features that the network reads. A constant holds the places of the others."""
+    arguments = [label if read else _UNUSED for label, read in zip(labels, is_read, strict=True)]
+    needed, actions = set(arguments), []
+    for line in reversed(lines):
+        action = _ACTION.match(line)
+        if action is None or not needed.isdisjoint(action["label"] + component for component in _COMPONENTS):
+            actions.append(line)
+            needed.update(re.findall(r" ARG=(\S+)", line))
+    note = f"# The network reads only {is_read.sum():,} of its {len(labels):,} inputs."
+    return [*reversed(actions), note, f"{_UNUSED}: CONSTANT VALUE=0"], arguments
+
+
+def files(
+    provenance: Provenance, featurizer: Featurizer | None, module: Path, n_outputs: int, is_read: Array
+) -> dict[Path, str]:
     """The text of each file, the input first. ``module`` is the TorchScript file beside them."""
     if re.search(r"\s", module.name):
         raise Unsupported("PLUMED cannot read a file name with a space.")
     template = module.with_name(f"{module.stem}.template.pdb")
     (lines, labels), others = _molecular(featurizer, template) if featurizer else (_tabular(provenance), {})
+    if not is_read.all():
+        lines, labels = _narrowed(lines, labels, is_read)
     lines.append(f"vampnet: PYTORCH_MODEL FILE={module.name} ARG={','.join(labels)}")
     lines.append(
         f"PRINT ARG={','.join(f'vampnet.node-{index}' for index in range(n_outputs))} FILE=COLVAR.vampnet STRIDE=500"

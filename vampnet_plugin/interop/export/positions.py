@@ -43,10 +43,13 @@ class _Torsions(nn.Module):
 
 
 class _Distances(nn.Module):
-    def __init__(self, block: Block, folded: Array) -> None:
+    """A distance that the network does not read keeps its place, at a constant value."""
+
+    def __init__(self, block: Block, folded: Array, is_read: Array) -> None:
         super().__init__()
         atom_pairs, begins = block.all_pairs()
         owners = np.repeat(np.arange(len(begins)), np.diff([*begins, len(atom_pairs)]))
+        atom_pairs, owners = atom_pairs[is_read[owners]], owners[is_read[owners]]
         self.first, self.second, self.owners = (_indices(each) for each in (*atom_pairs.T, owners))
         self.folded, self.start = (
             torch.tensor(folded[owners, None]),
@@ -66,7 +69,7 @@ class _Distances(nn.Module):
 class FromPositions(nn.Module):
     """From ``(atoms, 3)`` in nm, and the cell's vectors where features need them, to the outputs of ``network``."""
 
-    def __init__(self, featurizer: Featurizer | None, network: nn.Module, is_scalar: bool) -> None:
+    def __init__(self, featurizer: Featurizer | None, network: nn.Module, is_scalar: bool, is_read: Array) -> None:
         super().__init__()
         if featurizer is None or featurizer.has_function:
             raise ValueError(
@@ -74,7 +77,8 @@ class FromPositions(nn.Module):
             )
         system, blocks = featurizer.system, featurizer.blocks
         chains, self.needs_cell, parts = complex_of(system, blocks), False, nn.ModuleList()
-        for block in blocks:
+        ends = np.cumsum([len(block.names) for block in blocks])
+        for block, is_own_read in zip(blocks, np.split(is_read, ends[:-1]), strict=True):
             if block.kind == "aligned":
                 assert featurizer.reference is not None
                 if len(block.starts):
@@ -85,7 +89,7 @@ class FromPositions(nn.Module):
             else:
                 folded = is_folded(system, block, chains) & featurizer.periodic
                 self.needs_cell |= bool(folded.any())
-                parts.append(_Distances(block, folded))
+                parts.append(_Distances(block, folded, is_own_read))
         self.parts, self.network, self.is_scalar, self.n_atoms = parts, network, is_scalar, system.n_atoms
 
     def example(self) -> tuple[Tensor, ...]:
