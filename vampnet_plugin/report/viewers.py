@@ -25,13 +25,13 @@ def write_scripts(folder: Path, n_states: int, n_residues: int) -> None:
             f"color change rgb {number} {' '.join(rgb)}",
             "mol delrep 0 top",
         ]
-        styles = {"protein or nucleic": "Trace", "not (protein or nucleic) and noh": "Licorice 0.2"}
+        styles = {"protein or nucleic": "Trace 0.1", "not (protein or nucleic) and noh": "Licorice 0.5"}
         for index, (selection, style) in enumerate((styles if is_long else {"noh": "Licorice 0.1"}).items()):
             vmd += [f"mol selection {{{selection}}}", f"mol representation {style}", f"mol color ColorID {number}"]
             vmd += ["mol addrep top", f"mol drawframes top {index} 0:[expr [molinfo top get numframes] - 1]"]
     pymol += [
         "hide everything",
-        *(["show cartoon, polymer"] * is_long),
+        *(["show cartoon, polymer", "color gray20, not polymer"] * is_long),  # or a ligand vanishes against its chain
         f"show sticks, {'not polymer and ' * is_long}not hydro",
     ]
     pymol += ["set all_states, on", "set grid_mode, 1", "orient"]
