@@ -35,7 +35,8 @@ def serial_numpy() -> Iterator[None]:
 
 def on_cpu_by_default() -> AbstractContextManager[object]:
     """Undo ``torch.set_default_device`` inside the block. That slows each operation, so only where it was called."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    is_on_cpu = torch.empty(0).is_cpu  # torch 2.4's get_default_device() fails after set_default_device(None)
+    return nullcontext() if is_on_cpu else torch.device("cpu")
 
 
 @contextmanager
