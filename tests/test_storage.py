@@ -35,9 +35,14 @@ def test_a_loaded_model_is_whole(md_model, md_data, md_folder, tmp_path):
     np.testing.assert_equal(loaded.held_out._asdict(), md_model.held_out._asdict())
 
 
-def test_an_ensemble_folder_of_version_1_resumes(tmp_path):
+@pytest.mark.parametrize("manifest", ["ensemble-v1/ensemble.json", "ensemble-v1-python3.14.json"])
+@pytest.mark.parametrize("default_protocol", [4, 5], ids=["Python 3.11", "Python 3.14"])
+def test_an_ensemble_folder_of_version_1_resumes(tmp_path, monkeypatch, manifest, default_protocol):
+    dumps = pickle.dumps
+    monkeypatch.setattr(pickle, "dumps", lambda value, protocol=default_protocol: dumps(value, protocol))
     folder, frames = tmp_path / "runs", np.load(FIXTURES / "ensemble-v1-data.npy")
     shutil.copytree(FIXTURES / "ensemble-v1", folder)
+    shutil.copy(FIXTURES / manifest, folder / "ensemble.json")
     estimator = vp.VAMPNet(2, 1, seed=0, hidden_layers=[4])
     saved = vp.VAMPNetEnsemble(estimator, 2, folder=folder).fit_fetch(frames)
     np.testing.assert_allclose(saved.timescales().runs[:, 0], [18.38294587, 29.36757054])

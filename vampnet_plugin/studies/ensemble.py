@@ -1,7 +1,5 @@
 """Many training runs of one estimator: the paper's protocol."""
 
-import json
-import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from deeptime.base import Estimator
-from joblib import hash as content_hash
 
-from vampnet_plugin.data.files import PathLike, atomic_path
+from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.estimator import VAMPNet
 from vampnet_plugin.exceptions import listing, warn, whole_number
@@ -20,11 +17,10 @@ from vampnet_plugin.fitting import Fit, Plan, Problem, run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.model import VAMPNetModel, load_model
 from vampnet_plugin.studies.ensemble_model import EnsembleModel, Member
+from vampnet_plugin.studies.manifest import claim
 from vampnet_plugin.studies.parallel import Failure, run_tasks
-from vampnet_plugin.training.recipes import DEFAULT
 
 PROBE_FRAMES = 10_000
-ADDED_FIELDS = ("noise", "state_ridge", "cool_down", "step_limit")
 
 
 class _Task(NamedTuple):
@@ -44,17 +40,6 @@ def _run(problem: Problem, task: _Task) -> Member:
     matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples[1:]]
     probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
     return Member(model, np.array([model.koopman_matrix, *matrices]), probe)
-
-
-def _earlier_settings(settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """How folders of model formats 1 and 2 may spell these settings: with fewer fields, or other defaults."""
-    training = {name: value for name, value in settings["training"].items() if name not in ADDED_FIELDS}
-    shares = [training["train_share"], *([0.03] if training["train_share"] == DEFAULT.train_share else [])]
-    first = [training | {"train_share": share} for share in shares]
-    second = (
-        [settings["training"] | {"cool_down": 150}] if settings["training"]["cool_down"] == DEFAULT.cool_down else []
-    )
-    return [settings | {"training": each} for each in first + second]
 
 
 class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
@@ -117,7 +102,8 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
         folder = None if self.folder is None else Path(self.folder).expanduser().absolute()
         seed = plan.seed if self.seed is None else whole_number("seed", self.seed, 0)
         if folder is not None:
-            seed = self._claim(folder, plan, problem, seed)
+            is_seeded = self.seed is not None or self.estimator.seed is not None
+            seed = claim(folder, plan, problem, seed, is_seeded)
         paths = [folder and folder / f"run-{index:04d}.safetensors" for index in range(n_runs)]
         tasks = [
             _Task(replace(plan, seed=run_seed(seed, index)), multiples, self._saved(path, plan, problem))
@@ -157,41 +143,6 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
         multiples = sorted({1, *(whole_number("Each multiple", multiple) for multiple in self.ck_multiples)})
         problem.data.pairs(multiples[-1] * problem.lagtime)
         return multiples
-
-    def _claim(self, folder: Path, plan: Plan, problem: Problem, seed: int) -> int:
-        """Make sure that ``folder`` belongs to this ensemble, and return the ensemble's seed."""
-        lobes = [[repr(module), [t.cpu().numpy() for t in module.state_dict().values()]] for module in plan.modules]
-
-        def fingerprint(settings: dict[str, Any]) -> str:
-            return str(content_hash([json.dumps(settings), plan.reversible, problem.lagtime, content_hash(lobes)]))
-
-        identity = {
-            "data": content_hash([content_hash(np.asarray(a)) for a in problem.data] + [problem.weights]),
-            "settings": fingerprint(plan.settings),
-            "seed": seed,
-        }
-        manifest = folder / "ensemble.json"
-        folder.mkdir(parents=True, exist_ok=True)
-        if not manifest.exists():
-            if any(folder.glob("run-*.safetensors")):
-                raise FileExistsError(f"{folder} holds runs but no ensemble.json. Choose another folder.")
-            with atomic_path(manifest) as temporary:
-                temporary.write_text(json.dumps(identity))
-            return seed
-        try:
-            earlier = json.loads(manifest.read_text())
-            if self.seed is None and self.estimator.seed is None:
-                identity["seed"] = earlier["seed"]
-            if earlier["settings"] in map(fingerprint, _earlier_settings(plan.settings)):
-                identity["settings"] = earlier["settings"]
-            changed = [key for key, value in identity.items() if earlier[key] != value]
-        except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(f"{manifest} is damaged. Choose another folder.") from error
-        if changed:
-            raise ValueError(f"{folder} holds an ensemble with other {' and '.join(changed)}. Choose another folder.")
-        for leftover in folder.glob(".shared-*"):  # from a run that was killed
-            shutil.rmtree(leftover, ignore_errors=True)
-        return int(earlier["seed"])
 
     def _saved(self, path: Path | None, plan: Plan, problem: Problem) -> VAMPNetModel | None:
         if path is None or not path.exists():
