@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, pair_set
+from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, pair_set, with_frames
 from vampnet_plugin.training.splits import Blocks, folds
 
 lengths = st.lists(st.integers(0, 40), min_size=1, max_size=12).filter(lambda values: max(values) > 6)
@@ -24,6 +24,17 @@ def test_pairs_are_exactly_those_within_trajectories(lengths, lag):
     x, y = pool_of(arrays, lag)[0].frames().chunk(2)
     np.testing.assert_array_equal(x, np.concatenate([array[:-lag] for array in arrays]))
     np.testing.assert_array_equal(y, x + lag)
+
+
+@pytest.mark.parametrize("size", [16, 1500, 5000])
+def test_batches_fetched_together_keep_their_own_frames(size):
+    pool, rng = pool_of([np.arange(9000.0)[:, None]], 3)[0], np.random.default_rng(0)
+    batches = [pool[rng.integers(len(pool), size=size)] for _ in range(7)]
+    shift = torch.ones(1, requires_grad=True)
+    for expected, (batch, frames) in zip(batches, with_frames(iter(batches)), strict=True):
+        assert batch is expected
+        frames += shift  # as a user's lobe may
+        np.testing.assert_array_equal(frames.detach()[:, 0], [*(batch.starts + 1), *(batch.starts + 4)])
 
 
 @given(lengths, st.integers(0, 100))

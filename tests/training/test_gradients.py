@@ -16,12 +16,13 @@ from vampnet_plugin.training.scores import SCORE_METHODS, Objective, loss_slope,
 OBJECTIVE = Objective("logdet", 2, 0.02, 0.01)
 
 
-def example(n_columns, activation=nn.SiLU):
+def example(n_columns, activation=nn.SiLU, hidden=(9, 8)):
     torch.manual_seed(0)
-    lobe, early = perceptron([7, 9, 8, 4], activation), torch.randn(200, 7)
+    lobe, early = perceptron([7, *hidden, 4], activation), torch.randn(200, 7)
     if n_columns:
         columns, noise = torch.arange(7)[-n_columns:], torch.rand(7)
-        lobe[0] = ConditionedLinear(9, torch.randn(7, 2), noise + 1, noise, columns, early[:, columns].T.cov(), True)
+        slow = torch.zeros(7, 2).index_copy(0, columns, torch.randn(n_columns, 2))
+        lobe[0] = ConditionedLinear(9, slow, noise + 1, noise, columns, early[:, columns].T.cov(), True)
     frames, weights = torch.cat([early, early + torch.randn(200, 7)]), np.random.default_rng(0).random(200)
     return Lobes(lobe), frames, weights
 
@@ -30,11 +31,17 @@ def loss(lobes, frames, weights):
     return -vamp_score(*lobes(frames).chunk(2), *OBJECTIVE[:2], weights, *OBJECTIVE[2:])
 
 
-@pytest.mark.parametrize(("n_columns", "activation"), [(0, nn.SiLU), (4, nn.SiLU), (7, nn.SiLU), (7, nn.Tanh)])
-def test_gradients_equal_autograds(n_columns, activation):
-    lobes, frames, weights = example(n_columns, activation)
+@pytest.mark.parametrize("has_softmax", [True, False])
+@pytest.mark.parametrize(
+    ("n_columns", "activation", "hidden"),
+    [(0, nn.SiLU, ()), (0, nn.SiLU, (9, 8)), (4, nn.SiLU, (9,)), (7, nn.SiLU, (9, 8, 8)), (7, nn.Tanh, (9, 8))],
+)
+def test_gradients_equal_autograds(n_columns, activation, hidden, has_softmax):
+    lobes, frames, weights = example(n_columns, activation, hidden)
+    lobes.first = lobes.first if has_softmax else lobes.first[:-1]
     expected = torch.autograd.grad(loss(lobes, frames, weights), list(lobes.parameters()))
-    found = gradient_of(lobes)(frames, partial(loss_slope, OBJECTIVE, weights))
+    with torch.set_grad_enabled(activation is not nn.SiLU):
+        found = gradient_of(lobes)(frames, partial(loss_slope, OBJECTIVE, weights))
     torch.testing.assert_close(found, torch.cat([each.flatten() for each in expected]), atol=1e-5, rtol=1e-3)
 
 
@@ -54,9 +61,20 @@ def test_the_slope_from_inverses_equals_that_from_singular_values(method, seed):
 
 
 @pytest.mark.parametrize("value", [np.inf, np.nan, 2.0**60])
-def test_diverged_outputs_have_no_slope(value):
+@pytest.mark.parametrize("method", ["VAMP2", "logdet"])
+def test_diverged_outputs_have_no_slope(method, value):
     outputs = torch.tensor([value, -value]).repeat(3, 32)
-    assert loss_slope(Objective("VAMP2", None, 0.0, 1e-6), np.ones(32), outputs).isnan().all()
+    with np.errstate(all="ignore"):
+        slope = loss_slope(Objective(method, None, 0.0, 1e-6), np.ones(32), outputs)
+    assert slope.isnan().all()
+
+
+@pytest.mark.parametrize("n_columns", [4, 7])
+def test_dropped_inputs_have_no_effect(n_columns):
+    layer, is_dropped = example(n_columns)[0].first[0], torch.tensor([True, False, False, False, True, False, False])
+    expected = layer.weight() * ~is_dropped
+    layer.drop(is_dropped)
+    torch.testing.assert_close(layer.folded().weight, expected)
 
 
 @pytest.mark.parametrize(("n_columns", "activation"), [(0, nn.ReLU), (4, nn.SiLU), (7, nn.Tanh)])
@@ -73,7 +91,8 @@ def test_steps_equal_those_of_torchs_adam():
     adam = Adam(ours, Schedule(0.01, 10, 1, 1, 1.0, None), {ours.first[0].weight: 0.1})
     reference = torch.optim.Adam(theirs.parameters(), 0.01)
     for _ in range(10):
-        assert adam.step((frames, partial(loss_slope, OBJECTIVE, weights)), 0.01)
+        with adam.stepping():
+            assert adam.step((frames, partial(loss_slope, OBJECTIVE, weights)), 0.01)
         reference.zero_grad()
         (loss(theirs, frames, weights) + 0.1 * theirs.first[0].weight.square().sum()).backward()
         reference.step()

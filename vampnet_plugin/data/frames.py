@@ -17,7 +17,7 @@ def spans(total: int, size: int) -> Iterator[slice]:
 
 def chunk_rows(n_features: int) -> int:
     """How many frames to handle at a time."""
-    return int(np.clip(CHUNK_VALUES // n_features, 16, MAX_CHUNK_ROWS))
+    return min(max(CHUNK_VALUES // n_features, 16), MAX_CHUNK_ROWS)
 
 
 class Frames:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from vampnet_plugin.training.lobes import Products
 from vampnet_plugin.training.scores import side_by_side
 
 NARROW_FEATURES = 256
+FETCHED_TOGETHER = 5
 APPLY_ROWS = 4096  # the hidden units of so many frames stay in the processor's cache
 RESIDENT_BYTES = 64 * 2**20  # smaller data is standardised once, not batch by batch
 NARROWED_ALLOWANCE = 3  # picking features out of wide frames is slow
@@ -212,6 +214,17 @@ def shuffled_batches(pool: PairSet, size: int, rng: np.random.Generator) -> Iter
         order = rng.permutation(len(pool))
         for start in range(0, len(pool) - size + 1, size):
             yield pool[order[start : start + size]]
+
+
+def with_frames(batches: Iterator[PairSet]) -> Iterator[tuple[PairSet, Tensor]]:
+    """Equal batches with their :meth:`PairSet.frames`. Small ones are fetched together, to share the calls' cost."""
+    for first in batches:
+        n_frames = 2 * len(first)
+        count = min(max(chunk_rows(first.inputs.n_features) // n_frames, 1), FETCHED_TOGETHER)
+        group = [first, *islice(batches, count - 1)]
+        indices = np.concatenate([ends for batch in group for ends in (batch.starts, batch.starts + batch.offset)])
+        # Autograd would refuse a user's lobe that changes one of several views in place.
+        yield from zip(group, [each.detach() for each in first.inputs.take(indices).split(n_frames)], strict=True)
 
 
 class ImportanceSampler:

@@ -15,8 +15,8 @@ class ConditionedLinear(nn.Module):
     """
 
     columns: Tensor
-    gains: Tensor
-    whitening: Tensor
+    basis: Tensor  # over the columns: the slow directions, followed by the whitened ones
+    gains: Tensor  # of the other inputs
     slow: Tensor
 
     def __init__(
@@ -24,10 +24,10 @@ class ConditionedLinear(nn.Module):
     ) -> None:
         """``slow``, ``gains`` and the variances of the ``noise`` cover all inputs, ``covariance`` only ``columns``.
 
-        Unless it ``is_open``, the layer starts as a function of the slow coordinates alone.
+        ``slow`` is zero outside ``columns``. Unless it ``is_open``, the layer starts as a function of the slow
+        coordinates alone.
         """
         super().__init__()
-        self._whitens_all = len(columns) == len(gains)
         gains = gains / (1 + noise).sqrt()
         scale = gains[columns]
         variances, axes = torch.linalg.eigh((covariance + noise[columns].diag()) * torch.outer(scale, scale))
@@ -39,40 +39,38 @@ class ConditionedLinear(nn.Module):
         slow = slow / (1 + noise @ slow.square()).sqrt()
         for name, value in [
             ("columns", columns),
-            ("slow", slow),
+            ("basis", torch.cat([slow[columns], volume * whitening], dim=1)),
             ("gains", volume * gains),
-            ("whitening", volume * whitening),
+            ("slow", slow),
         ]:
             self.register_buffer(name, value)
         spread = float(slow.shape[1] + is_open * volume**2 * total) ** -0.5
-        self.on_slow = nn.Parameter(spread * torch.randn(width, slow.shape[1]))
-        self.on_features = nn.Parameter(is_open * spread * torch.randn(width, len(gains)))
+        on_slow = spread * torch.randn(width, slow.shape[1])
+        on_inputs = is_open * spread * torch.randn(width, len(gains))
+        self.on_basis = nn.Parameter(torch.cat([on_slow, on_inputs[:, columns]], dim=1))
+        self.on_others = nn.Parameter(on_inputs) if len(columns) < len(gains) else None
         self.bias = nn.Parameter(torch.empty(width).uniform_(-1, 1))
 
     def weight(self) -> Tensor:
         """The weights on the standardised features."""
-        on_features, whitening = self.on_features, self.whitening
-        if self._whitens_all:
-            weight = on_features @ whitening.T
-        else:
-            weight = (on_features * self.gains).index_add(1, self.columns, on_features[:, self.columns] @ whitening.T)
-        return weight.addmm_(self.on_slow, self.slow.T)
+        on_columns = self.on_basis.mm(self.basis.T)
+        if self.on_others is None:
+            return on_columns
+        return (self.on_others * self.gains).index_copy_(1, self.columns, on_columns)
 
-    def pull_back(self, by_weight: Tensor, by_slow: Tensor, by_features: Tensor) -> None:
-        """Write the gradients for ``on_slow`` and ``on_features``, from that for :meth:`weight`."""
-        torch.mm(by_weight, self.slow, out=by_slow)
-        if self._whitens_all:
-            torch.mm(by_weight, self.whitening, out=by_features)
-        else:
-            whitened = by_weight[:, self.columns] @ self.whitening
-            torch.mul(by_weight, self.gains, out=by_features).index_add_(1, self.columns, whitened)
+    def pull_back(self, by_weight: Tensor, by_basis: Tensor, by_others: Tensor | None = None) -> None:
+        """Write the gradients for ``on_basis`` and any ``on_others``, from that for :meth:`weight`."""
+        if by_others is not None:
+            torch.mul(by_weight, self.gains, out=by_others)
+            by_weight = by_weight[:, self.columns]
+        torch.mm(by_weight, self.basis, out=by_basis)
 
     def forward(self, frames: Tensor) -> Tensor:
         return nn.functional.linear(frames, self.weight(), self.bias)
 
     def drop(self, is_dropped: Tensor) -> None:
         """Make the layer ignore some inputs from now on."""
-        self.slow[is_dropped] = self.gains[is_dropped] = self.whitening[is_dropped[self.columns]] = 0
+        self.gains[is_dropped] = self.basis[is_dropped[self.columns]] = 0
 
     def folded(self) -> nn.Linear:
         """The plain linear layer with the same outputs."""

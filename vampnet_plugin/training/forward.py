@@ -1,6 +1,7 @@
 """The pass through a stack of layers, with one column per frame: so few outputs multiply much faster that way."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.lobes import Softmax
 
 Function = Callable[[Tensor], Tensor]  # of frames, with one row for each
+Linear = ConditionedLinear | nn.Linear
 
 
 def layers_of(function: Function) -> Iterator[Any]:
@@ -21,35 +23,34 @@ def layers_of(function: Function) -> Iterator[Any]:
         yield function
 
 
-class Forward:
-    """Writes out the layers of our own network, and calls any others."""
+def is_linear(layer: Any) -> bool:
+    """Whether ``layer`` is linear. A subclass might do more."""
+    return type(layer) in (ConditionedLinear, nn.Linear)
 
-    def __init__(self, layers: list[Any]) -> None:
-        self._layers = [(layer, type(layer) in (ConditionedLinear, nn.Linear)) for layer in layers]
-        self._linear = [layer for layer, is_linear in self._layers if is_linear]
-        self._biases = [layer.bias.detach()[:, None] for layer in self._linear]
 
-    def weights(self) -> list[Tensor]:
-        """Of the linear layers."""
-        return [layer.weight() if type(layer) is ConditionedLinear else layer.weight for layer in self._linear]
+def weight_of(layer: Linear) -> Tensor:
+    """Shaped (outputs, inputs)."""
+    return layer.weight() if isinstance(layer, ConditionedLinear) else layer.weight
 
-    def values(self, frames: Tensor, weights: list[Tensor]) -> list[Tensor]:
-        """What enters each layer, and then what leaves the last."""
-        values, linear = [frames.T], zip(self._biases, weights, strict=True)
-        for layer, is_linear in self._layers:
-            if is_linear:
-                values.append(torch.addmm(*next(linear), values[-1]))
-            elif type(layer) is nn.SiLU:
-                values.append(nn.functional.silu(values[-1]))
-            elif type(layer) is Softmax:
-                values.append(torch.softmax(values[-1], 0))
-            else:
-                values.append(layer(values[-1].T).T)
-        return values
+
+def _by_columns(layer: Any) -> Callable[[Tensor], Tensor]:
+    if is_linear(layer):
+        return partial(torch.addmm, layer.bias.detach()[:, None], weight_of(layer).detach())
+    if type(layer) is nn.SiLU:
+        return nn.functional.silu
+    if type(layer) is Softmax:
+        return partial(torch.softmax, dim=0)
+    return lambda values: layer(values.T).T
 
 
 def evaluator(function: Function) -> Function:
     """``function`` for many chunks of frames, between which its weights do not change."""
-    forward = Forward(list(layers_of(function)))
-    weights = [weight.detach() for weight in forward.weights()]
-    return lambda frames: forward.values(frames, weights)[-1].T
+    layers = [_by_columns(layer) for layer in layers_of(function)]
+
+    def evaluate(frames: Tensor) -> Tensor:
+        values = frames.T
+        for layer in layers:
+            values = layer(values)
+        return values.T
+
+    return evaluate

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.training.conditioning import ConditionedLinear
-from vampnet_plugin.training.forward import Forward, layers_of
+from vampnet_plugin.training.forward import Linear, is_linear, layers_of, weight_of
 from vampnet_plugin.training.lobes import Lobes, Softmax
 
 Slope = Callable[[Tensor], Tensor]  # of the loss, at given outputs; both are shaped (outputs, frames)
 Gradient = Callable[[Tensor, Slope], Tensor]  # on given frames
-_silu_backward = torch.ops.aten.silu_backward.grad_input
 
 
 def trainable(lobes: nn.Module) -> list[Tensor]:
@@ -22,9 +21,11 @@ def trainable(lobes: nn.Module) -> list[Tensor]:
 def gradient_of(lobes: Lobes) -> Gradient:
     """Written out for our own network, whose operations are so short that autograd would double their cost."""
     layers = list(layers_of(lobes.first))
-    if lobes.second is None and all(type(x) in (ConditionedLinear, nn.Linear, nn.SiLU, Softmax) for x in layers):
-        return _Backpropagation(layers)
-    return by_autograd(lobes)
+    has_softmax = type(layers[-1]) is Softmax
+    stack = layers[:-1] if has_softmax else layers
+    linear, between = stack[::2], stack[1::2]
+    is_own = all(map(is_linear, linear)) and [type(layer) for layer in between] == [nn.SiLU] * (len(linear) - 1)
+    return Backpropagation(linear, has_softmax) if is_own and lobes.second is None else by_autograd(lobes)
 
 
 def by_autograd(lobes: Lobes) -> Gradient:
@@ -39,36 +40,45 @@ def by_autograd(lobes: Lobes) -> Gradient:
     return gradient
 
 
-class _Backpropagation:
-    """Each call overwrites the gradient that the last one gave."""
+class Backpropagation:
+    """For linear layers with SiLU between them. Call it with autograd off; each call overwrites the last result."""
 
-    def __init__(self, layers: list[nn.Module]) -> None:
-        self._forward, weights = Forward(layers), trainable(nn.Sequential(*layers))
+    def __init__(self, layers: list[Linear], has_softmax: bool) -> None:
+        weights = trainable(nn.Sequential(*layers))
         self._gradient = weights[0].new_empty(sum(each.numel() for each in weights))
         views = iter(self._gradient.split([each.numel() for each in weights]))
-        self._parts = [(layer, [next(views).view_as(each) for each in layer.parameters()]) for layer in layers]
+        self._first, *self._later = layers
+        self._first_parts, *self._later_parts = (
+            [next(views).view_as(each) for each in layer.parameters()] for layer in layers
+        )
+        self._first_bias, *self._later_biases = (layer.bias.detach()[:, None] for layer in layers)
+        self._later_weights = [weight_of(layer).detach() for layer in self._later]
+        self._has_softmax, self._one = has_softmax, self._gradient.new_ones(())
 
     def __call__(self, frames: Tensor, slope: Slope) -> Tensor:
-        with torch.inference_mode():
-            weights = self._forward.weights()
-            values = self._forward.values(frames, weights)
-            self._backward(slope(values[-1]), values, weights)
+        inputs, hidden = frames.T, []
+        values = torch.addmm(self._first_bias, weight_of(self._first), inputs)
+        for bias, weight in zip(self._later_biases, self._later_weights, strict=True):
+            gates = values.sigmoid()  # kept, since SiLU's own derivative would compute them again
+            hidden.append((values.mul_(gates), gates))
+            values = torch.addmm(bias, weight, values)
+        upstream = _through_softmax(values, slope) if self._has_softmax else slope(values)
+        for weight, (by_weight, by_bias) in zip(self._later_weights[::-1], self._later_parts[::-1], strict=True):
+            units, gates = hidden.pop()
+            torch.sum(upstream, 1, out=by_bias)
+            torch.mm(upstream, units.T, out=by_weight)
+            derivatives = torch.lerp(units, self._one, gates, out=gates)
+            upstream = torch.mm(weight.T, upstream, out=units).mul_(derivatives)
+        *by_weights, by_bias = self._first_parts
+        torch.sum(upstream, 1, out=by_bias)
+        if isinstance(self._first, ConditionedLinear):
+            self._first.pull_back(torch.mm(inputs, upstream.T).T, *by_weights)
+        else:
+            torch.mm(upstream, frames, out=by_weights[0])
         return self._gradient
 
-    def _backward(self, upstream: Tensor, values: list[Tensor], weights: list[Tensor]) -> None:
-        outputs = values.pop()
-        for layer, parts in reversed(self._parts):
-            inputs = values.pop()
-            if parts:
-                torch.sum(upstream, 1, out=parts[-1])
-                if type(layer) is ConditionedLinear:
-                    layer.pull_back(torch.mm(inputs, upstream.T).T, *parts[:-1])
-                else:
-                    torch.mm(upstream, inputs.T, out=parts[0])
-                if values:
-                    upstream = torch.mm(weights.pop().T, upstream)
-            elif type(layer) is Softmax:
-                upstream = upstream * outputs
-                upstream.addcmul_(outputs, upstream.sum(0), value=-1)
-            else:
-                _silu_backward(upstream, inputs, grad_input=upstream)
+
+def _through_softmax(logits: Tensor, slope: Slope) -> Tensor:
+    outputs = logits.softmax(0)
+    upstream = slope(outputs) * outputs
+    return upstream.addcmul_(outputs, upstream.sum(0), value=-1)

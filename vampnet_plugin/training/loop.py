@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.progress import progress_bar
-from vampnet_plugin.training.gradients import Slope, gradient_of, trainable
+from vampnet_plugin.training.gradients import Backpropagation, Slope, gradient_of, trainable
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.validation import Check
@@ -58,6 +60,12 @@ class Adam:
         """Forget the moments."""
         self._usual_norm, self._n_steps = 0.0, 0
         self._mean, self._square = torch.zeros_like(self._weights), torch.zeros_like(self._weights)
+
+    @contextmanager
+    def stepping(self) -> Iterator[None]:
+        """Take steps in this block, many at a time since entering it is slow. They report divergence themselves."""
+        with torch.inference_mode(isinstance(self._gradient, Backpropagation)), np.errstate(all="ignore"):
+            yield
 
     def step(self, lesson: Lesson, learning_rate: float) -> bool:
         """Descend; if the gradient is not finite, change nothing and return False."""
@@ -121,19 +129,21 @@ def run_stage(
                 return
             bar.set_postfix_str(f"VAMP-2 {check.train:.3f}, validation {check.validation:.3f}", refresh=False)
             lobes.train()
-            for _ in range(min(schedule.check_every, schedule.max_steps - step)):
-                if diverged:
-                    lobes.load_state_dict(best)
-                    optimizer.reset()
-                    rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
-                diverged = not optimizer.step(next(lessons), rate * min(1, (step + 1) / schedule.warm_up))
-                step += 1
+            with optimizer.stepping():
+                for _ in range(min(schedule.check_every, schedule.max_steps - step)):
+                    if diverged:
+                        lobes.load_state_dict(best)
+                        optimizer.reset()
+                        rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
+                    diverged = not optimizer.step(next(lessons), rate * min(1, (step + 1) / schedule.warm_up))
+                    step += 1
             bar.update(step - bar.n)
         if n_steps := min(schedule.cool_down, schedule.max_steps - step):
             lobes.load_state_dict(best)
             lobes.train()
-            for left in range(n_steps, 0, -1):
-                optimizer.step(next(lessons), rate * left / n_steps)
+            with optimizer.stepping():
+                for left in range(n_steps, 0, -1):
+                    optimizer.step(next(lessons), rate * left / n_steps)
             check = monitor(lobes)
             history.record(steps_before + step + n_steps, name, check.train, check.validation, check.completed, 0.0)
             diverged = check.merit < COLLAPSE * best_merit

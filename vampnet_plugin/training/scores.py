@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dposv
 from torch import Tensor
 
 from vampnet_plugin.arrays import Array
@@ -81,13 +82,9 @@ class Objective(NamedTuple):
 def _covariance(joint: Array, weights: Array) -> tuple[Array, Array]:
     """That of ``(2 n, pairs)`` outputs, which are overwritten, and the weighted mean-free outputs."""
     shares = weights / weights.sum()
-    with np.errstate(invalid="ignore", over="ignore"):
-        joint -= joint.dot(shares)[:, None]
-        weighted = joint * shares
-        covariance = weighted.dot(joint.T)
-    if not math.isfinite(covariance.trace()):
-        raise np.linalg.LinAlgError("The outputs are not finite.")
-    return covariance, weighted
+    joint -= joint.dot(shares)[:, None]
+    weighted = joint * shares
+    return weighted.dot(joint.T), weighted
 
 
 def _score_and_gradient(objective: Objective, covariance: Array) -> tuple[float, Array]:
@@ -96,6 +93,8 @@ def _score_and_gradient(objective: Objective, covariance: Array) -> tuple[float,
     With singular functions ``u_i``, ``v_i`` of unit variance, ``d sigma_i = u_i dC0t v_i - sigma_i (u_i dC00 u_i +
     v_i dCtt v_i) / 2``. No singular vector is differentiated, so ties and zeros do no harm.
     """
+    if not math.isfinite(covariance.trace()):
+        raise np.linalg.LinAlgError("The outputs are not finite.")
     (method, dim, crispness, ridge), n, spectra = objective, len(covariance) // 2, _spectra(covariance)
     values, left, right = _singular_functions(covariance, spectra, dim, ridge, EPSILON)
     terms, slopes = _TERMS[method](values)
@@ -115,44 +114,53 @@ def _score_and_gradient(objective: Objective, covariance: Array) -> tuple[float,
 
 @cache
 def _patterns(n: int) -> tuple[Array, Array, Array]:
-    """The identity, ones in the instantaneous blocks, and those with the log-determinant's margin in the lagged."""
-    same_time = np.kron(np.eye(2), np.ones((n, n)))
+    """The identity, ones among outputs at one time, and those with the log-determinant's margin between the times."""
+    same_time = np.kron(np.ones((n, n)), np.eye(2))
     return np.eye(2 * n), same_time, same_time + (1 - same_time) / math.sqrt(1 + LOGDET_MARGIN)
 
 
-def _gradient(objective: Objective, covariance: Array) -> Array:
-    """As from :func:`_score_and_gradient`, but from inverses where they do, which costs half as much.
+def _inverse(matrix: Array, identity: Array) -> Array:
+    """Of a positive definite matrix. At this size numpy's ``inv`` takes three times as long."""
+    inverse: Array
+    _, inverse, failure = dposv(matrix, identity)
+    if failure:
+        raise np.linalg.LinAlgError("The outputs have diverged.")
+    return inverse
 
-    A ridge leaves no direction to cut off. With the instantaneous blocks in ``D`` and the lagged ones in ``L``, the
-    score of all singular values is then ``tr((D^-1 L)^2) / 2``, or ``log det D - log det (D + L)``.
+
+def _gradient(objective: Objective, covariance: Array) -> Array:
+    """As from :func:`_score_and_gradient`, but with the two times of each output in neighbouring rows.
+
+    A ridge leaves no direction to cut off, so inverses will do, at less than half the cost. With the instantaneous
+    covariances in ``D`` and the lagged ones in ``L``, the score of all singular values is then ``tr((D^-1 L)^2) / 2``,
+    or ``log det D - log det (D + L)``.
     """
-    method, dim, crispness, ridge = objective
+    (method, dim, crispness, ridge), n = objective, len(covariance) // 2
     if method == "VAMP1" or dim is not None or ridge < EPSILON:
-        return _score_and_gradient(objective, covariance)[1]
-    identity, same_time, with_margin = _patterns(len(covariance) // 2)
+        by_time = covariance.reshape(n, 2, n, 2).transpose(1, 0, 3, 2).reshape(2 * n, -1)
+        return _score_and_gradient(objective, by_time)[1].reshape(2, n, 2, n).transpose(1, 0, 3, 2).reshape(2 * n, -1)
+    identity, same_time, with_margin = _patterns(n)
     instant, ridges = covariance * same_time, ridge * identity
-    inverse = np.linalg.inv(instant + ridges)
+    inverse = _inverse(instant + ridges, identity)
     if method == "logdet":
-        gradient = 2 * (inverse - with_margin * np.linalg.inv(covariance * with_margin + ridges))
+        gradient = 2 * (inverse - with_margin * _inverse(covariance * with_margin + ridges, identity))
     else:
         koopman = inverse.dot(covariance - instant)
         gradient = 2 * (koopman - koopman.dot(koopman)).dot(inverse)
     if crispness:
-        gradient += crispness * np.linalg.inv(instant + CRISPNESS_RIDGE * identity)
+        gradient += crispness * _inverse(instant + CRISPNESS_RIDGE * identity, identity)
     return np.asarray(gradient)
 
 
 def loss_slope(objective: Objective, weights: Array, outputs: Tensor) -> Tensor:
     """The derivative of minus the score by ``(n, 2 pairs)`` outputs: the first frames, followed by the second."""
     n = outputs.shape[0]
-    joint = outputs.cpu().numpy().reshape(n, 2, -1).swapaxes(0, 1).astype(np.float64, order="C")
+    covariance, weighted = _covariance(outputs.cpu().numpy().astype(np.float64, order="C").reshape(2 * n, -1), weights)
     try:
-        covariance, weighted = _covariance(joint.reshape(2 * n, -1), weights)
-        gradient = _gradient(objective, covariance)
+        slope = (-_gradient(objective, covariance)).dot(weighted)
     except np.linalg.LinAlgError:  # the outputs have diverged
         return torch.full_like(outputs, torch.nan)
-    by_state = -gradient.reshape(2, n, -1).swapaxes(0, 1).reshape(2 * n, -1)
-    return torch.from_numpy(by_state.dot(weighted).astype(np.float32).reshape(n, -1)).to(outputs.device)
+    return torch.from_numpy(slope.astype(np.float32).reshape(n, -1)).to(outputs.device)
 
 
 class _Score(torch.autograd.Function):
@@ -160,7 +168,8 @@ class _Score(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, y: Tensor, weights: Array, objective: Objective) -> Tensor:
         joint = side_by_side(x, y)
         try:
-            covariance, weighted = _covariance(joint, weights)
+            with np.errstate(invalid="ignore", over="ignore"):
+                covariance, weighted = _covariance(joint, weights)
             score, gradient = _score_and_gradient(objective, covariance)
             ctx.gradient = gradient @ weighted
         except np.linalg.LinAlgError:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vampnet_plugin.training.batches import ImportanceSampler, PairSet, shuffled_batches
+from vampnet_plugin.training.batches import ImportanceSampler, PairSet, shuffled_batches, with_frames
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.loop import Lesson, Schedule, run_stage
@@ -130,9 +130,9 @@ class Trainer:
     def _lessons(
         self, batches: Iterator[PairSet], method: str, dim: int | None, schedule: Schedule, crispness: float
     ) -> Iterator[Lesson]:
-        for step, batch in enumerate(batches):
+        for step, (batch, frames) in enumerate(with_frames(batches)):
             current = "VAMP1" if step < self.recipe.vamp1_fraction * schedule.max_steps else method
-            yield batch.frames(), partial(loss_slope, Objective(current, dim, crispness, self.ridge), batch.weights)
+            yield frames, partial(loss_slope, Objective(current, dim, crispness, self.ridge), batch.weights)
 
     def _penalties(self, lobes: Lobes) -> dict[Tensor, float]:
         recipe = self.recipe
