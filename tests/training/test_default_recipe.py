@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from deeptime.markov.msm import MaximumLikelihoodMSM
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
@@ -84,6 +85,15 @@ def test_the_state_ridge_fades_only_where_every_state_is_often_visited(monkeypat
     expected = min(1, few_visits * full / DEFAULT.state_ridge / states.var())
     assert (expected < 0.2) if entry_rate == 0.05 else (expected == 1)
     assert faded / full == pytest.approx(expected, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_state_ridge_spares_a_rare_state_that_is_often_entered_from_a_slow_one(seed):
+    rates = [[0, 1 / 200, 1 / 20_000, 0], [1 / 100, 0, 0, 0], [1 / 1500, 0, 0, 1 / 500], [0, 0, 1 / 38, 0]]
+    states = kt.simulate(kt.chain(rates), 250_000, 1, rng := np.random.default_rng(seed), start=[1, 0, 0, 0])[0]
+    frames = np.stack([states // 2, states % 2], axis=1) + 0.1 * rng.normal(size=(len(states), 2))
+    counted = MaximumLikelihoodMSM(reversible=False).fit_fetch(states, lagtime=40)
+    assert vp.VAMPNet(4, 40, seed=seed).fit_fetch(frames).timescales() == pytest.approx(counted.timescales(), rel=0.1)
 
 
 def test_cooling_grows_with_the_noise_to_twice_its_length():

@@ -36,6 +36,7 @@ class Measurement(NamedTuple):
     screening : which inputs have memory
     uncertainty : per standardised input, the variance of noise that is as large as the sampling error
     visit : the share of the data that one correlation time of a typical input takes up
+    lag_share : the share that one lag takes up
     optimism : the largest factor by which a linear model's timescale shrinks on unseen data
     is_scarce : whether even a linear model overfits, or there are as many inputs as independent frames
     sample, columns, sums : the pairs and the inputs that linear statistics cover, and their sums
@@ -45,6 +46,7 @@ class Measurement(NamedTuple):
     screening: Screening
     uncertainty: Tensor
     visit: float
+    lag_share: float
     optimism: float
     is_scarce: bool
     sample: PairSet
@@ -158,14 +160,16 @@ def measure(pool: PairSet, pairs: Pairs, n_processes: int, with_products: bool) 
     scores, correlations = _cross_validate(parts, sums, columns, ridges, n_processes)
     best = int(np.argmax(scores - CLEAR_GAIN * (np.arange(len(scores)) > 0)))
     light = correlations[best if best == 1 else 0]  # a heavy ridge would hide the optimism
+    lag_share = pairs.offset / len(pairs)
     # Processes that swap ranks on unseen data are uncertain, which calls for noise, but they are not memorised.
     optimism, by_rank = (
-        _optimism(each, len(sample) / len(pairs), len(columns) * pairs.offset / len(pairs))
-        for each in (light, -np.sort(-light))
+        _optimism(each, len(sample) / len(pairs), len(columns) * lag_share) for each in (light, -np.sort(-light))
     )
     visit = float(times[~screening.is_idle].mean() / len(pairs))
     # How much inputs fit by chance also depends on how they correlate, which the optimism measures.
     uncertainty = candidates[best] * float(np.clip(np.sqrt(optimism - 1), *FACTOR_LIMITS))
     # The ridge already curbs the optimism where inputs are many, so their number per independent frame counts too.
     is_scarce = (by_rank - 1) / SCARCE_EXCESS + visit * int((~screening.is_idle).sum()) > 1
-    return Measurement(screening, uncertainty, visit, optimism, is_scarce, sample, columns, sums, ridges[best])
+    return Measurement(
+        screening, uncertainty, visit, lag_share, optimism, is_scarce, sample, columns, sums, ridges[best]
+    )

@@ -14,6 +14,7 @@ from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
 from vampnet_plugin.training.measurement import Measurement
+from vampnet_plugin.training.scores import EPSILON
 from vampnet_plugin.training.scout import Scout
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
 from vampnet_plugin.training.validation import output_covariance
@@ -138,14 +139,20 @@ class Run:
         schedule = replace(schedule, cool_down=recipe.cool_down)
         if recipe.warm_start:
             schedule = replace(schedule, learning_rate=WARM_RATE * schedule.learning_rate)
-        trainer = replace(trainer, ridge=self._state_ridge(trainer, lobes))
+        sampler = sampler or trainer.sampler(lobes.first, trainer.dim)
+        trainer = replace(trainer, ridge=self._state_ridge(trainer, lobes, sampler))
         trainer.optimise("train", lobes, recipe.score_method, trainer.dim, schedule, sampler)
 
-    def _state_ridge(self, trainer: Trainer, lobes: Lobes) -> float:
-        """It curbs states that rest on few visits but shortens timescales, so it fades as the thinnest state grows."""
-        visit = self._measurement.visit
-        ridge = trainer.recipe.state_ridge * visit
-        if not trainer.recipe.warm_start:  # there are no states yet
-            return ridge
-        thinnest = output_covariance(lobes, trainer.train.affordable(VARIANCE_PAIRS)).diagonal().min()
-        return ridge / max(1.0, float(thinnest) / (FEW_VISITS * visit))
+    def _state_ridge(self, trainer: Trainer, lobes: Lobes, sampler: ImportanceSampler) -> float:
+        """It curbs states that rest on few visits but shortens timescales, so the least visited state sets it."""
+        typical, recipe = self._measurement.visit, trainer.recipe
+        if not recipe.warm_start:  # there are no states yet
+            return recipe.state_ridge * typical
+        pairs = replace(sampler.draw(VARIANCE_PAIRS, np.random.default_rng(0)), inputs=self._inputs)
+        covariance, n = output_covariance(lobes, pairs), trainer.n_states
+        variances = (covariance.diagonal()[:n] + covariance.diagonal()[n:]) / 2 + EPSILON
+        correlations = (covariance.diagonal(n) / variances).clip(min=0)
+        # Measured in the inputs' long visits, a rare state that is often entered would be merged into its neighbour.
+        visits = np.fmin(typical, self._measurement.lag_share * (1 + correlations) / (1 - correlations))
+        rarest = np.argmin(counts := variances / visits)
+        return float(recipe.state_ridge * visits[rarest] / max(1.0, counts[rarest] / FEW_VISITS))
