@@ -103,7 +103,9 @@ def _sub_basins(states: Array, now: Array, later: Array, weights: Array, n_coord
     A state's correlations count by its population, or the chance ones among a rare state's few frames would win.
     """
     populations = weights @ states + 1e-12
-    now, later = (values - states @ ((states.T * weights) @ values / populations[:, None]) for values in (now, later))
+    averaging = states * weights[:, None] / populations
+    # The means are laid out column by column, like the inputs: subtracting across layouts is several times slower.
+    now, later = (values - (values.T @ averaging @ states.T).T for values in (now, later))
     lagged = (now.T * weights * (states @ populations)) @ later
     instant = (now.T * weights) @ now + SUB_BASIN_RIDGE * np.eye(now.shape[1])
     coordinates = now @ eigh(lagged + lagged.T, instant)[1][:, ::-1][:, :n_coordinates]
