@@ -12,12 +12,13 @@ EMPTY_FRAMES = 1.0
 
 
 def state_findings(model: KoopmanModel) -> list[str]:
-    """Empty, duplicate and blurred states."""
+    """Empty, duplicate, blurred and faint states."""
     findings, n = [], model.n_states
     overlap = model.moments.overlap
     sampled = overlap.sum(axis=1)
+    purities = overlap.diagonal() / np.maximum(sampled, 1e-300)  # each state's mean membership in its own frames
     # A state whose frames hardly belong to it is as good as empty.
-    empty = np.flatnonzero((sampled * model.moments.n_pairs < EMPTY_FRAMES) | (overlap.diagonal() < 0.02 * sampled))
+    empty = np.flatnonzero((sampled * model.moments.n_pairs < EMPTY_FRAMES) | (purities < 0.02))
     n_resolved = int(model.is_resolved.sum())
     if len(empty) and n < 50:
         findings.append(f"State {listing(empty)} is empty. Use n_states={max(2, n - len(empty))}.")
@@ -35,13 +36,25 @@ def state_findings(model: KoopmanModel) -> list[str]:
             f"and some states, such as {first} and {second}, are kinetic duplicates. Use n_states={n_resolved + 1}, "
             "or a shorter lag or other features to find more."
         )
-    crispness = ((overlap.diagonal() / np.maximum(sampled, 1e-300)).sum() - 1) / (n - 1)
-    if n_resolved and not len(empty) and crispness < BLURRED:
-        findings.append(
+    return findings + (_blur_findings(purities) if n_resolved and not len(empty) else [])
+
+
+def _blur_findings(purities: Array) -> list[str]:
+    """Blur in all states, or else in single ones, such as a rare state that the state ridge has half merged away."""
+    if (purities.sum() - 1) / (len(purities) - 1) < BLURRED:
+        return [
             "The states are blurred mixtures, so their populations and transition probabilities are not those of "
             "distinct states; timescales and eigenfunctions are unaffected. Use the default recipe, or fewer states."
-        )
-    return findings
+        ]
+    faint = np.flatnonzero(purities < BLURRED)
+    if not len(faint):
+        return []
+    shares = listing([f"{purity:.0%}" for purity in purities[faint]])
+    return [
+        f"State {listing(faint)} is faint: its frames belong to it by only {shares} on average. Its population and "
+        "transition probabilities are not those of a distinct state, and its timescale may be too short. Use a "
+        "shorter lag or, failing that, fewer states."
+    ]
 
 
 def weight_findings(weights: Array) -> list[str]:
