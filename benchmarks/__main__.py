@@ -40,6 +40,7 @@ BENCHMARKS = {
         conditions.biased,
         conditions.steering,
         paper.paper_claims,
+        paper.paper_other_trajectories,
     )
 }
 

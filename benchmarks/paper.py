@@ -1,5 +1,7 @@
 """The paper's claims about alanine dipeptide, on the torsions of its authors' data."""
 
+from itertools import product
+
 import numpy as np
 
 import vampnet_plugin as vp
@@ -11,14 +13,23 @@ LAG = 40
 ESTIMATORS = {"default": vp.VAMPNet, "paper": vp.VAMPNet.paper}
 
 
-def first_run():
-    """The first of the three runs, which is as long as the paper's; and its torsions."""
-    data = systems.ala2_paper().data[:1]
+def _trajectory(index):
+    """One of the three, each as long as the paper's; and its torsions."""
+    data = systems.ala2_paper().data[index : index + 1]
     return data, np.arctan2(data[0][:, 2:], data[0][:, :2])
 
 
-def _run(recipe, n_states, lagtime, seed):
-    data, angles = first_run()
+def _reference(index):
+    # At this lag, the rarely visited cells of a finer grid give a third timescale that is mere noise.
+    return grid_msm([_trajectory(index)[1]], 18, LAG, systems.CIRCLE)[0].timescales(3)
+
+
+def _succeeds(times, reference):
+    return (np.abs(times / reference[: times.shape[1]] - 1) < 0.1).all(axis=1)
+
+
+def _run(recipe, n_states, lagtime, seed, index=0):
+    data, angles = _trajectory(index)
     model = ESTIMATORS[recipe](n_states, lagtime, seed=seed).train(vp.VAMPNet(n_states, lagtime).problem(data))
     states, (phi, psi) = model.dtrajs(data)[0], angles.T
     is_left, is_extended = (phi > 0) & (phi < 2.2), (psi > 1.5) | (psi < -2)
@@ -28,7 +39,7 @@ def _run(recipe, n_states, lagtime, seed):
     n_barriers = sum(
         np.mean((np.abs(psi - 1.3) < 0.5) | (np.abs(psi + 1.8) < 0.5), where=states == s) > 0.5 for s in set(states)
     )
-    return model.koopman(data, LAG).timescales(3), counts, n_barriers
+    return model.koopman(data, LAG).timescales(3), counts, n_barriers, any("faint" in text for text in model.warnings)
 
 
 def _groups(counts):
@@ -38,9 +49,7 @@ def _groups(counts):
 
 
 def paper_claims(scale):
-    data, angles = first_run()
-    # At this lag, the rarely visited cells of a finer grid give a third timescale that is mere noise.
-    reference = grid_msm([angles], 18, LAG, systems.CIRCLE)[0].timescales(3)
+    data, reference = _trajectory(0)[0], _reference(0)
     print("Grid MSM at 40 ps:", reference.round(1), "\nMinima: alpha', alphaR, C5, PPII, alphaL, C7ax\n")
     sizes = [(2, LAG), (3, LAG), (6, 2), (6, 10), (6, 20), (6, LAG), (8, 1)]
     settings = [*(("default", *size) for size in sizes), ("paper", 6, 10), ("paper", 6, LAG)]
@@ -48,8 +57,8 @@ def paper_claims(scale):
     for recipe, n_states, lagtime in settings:
         runs = in_parallel(_run, [(recipe, n_states, lagtime, seed) for seed in range(scale(20))])
         times = np.array([run[0] for run in runs])
-        n_right = (np.abs(times / reference[: times.shape[1]] - 1) < 0.1).all(axis=1).sum()
-        partitions = [_groups(counts) for _, counts, _ in runs]
+        n_right = _succeeds(times, reference).sum()
+        partitions = [_groups(run[1]) for run in runs]
         usual = max(partitions, key=partitions.count)
         medians = ", ".join(f"{time:.4g}" for time in np.median(times, axis=0))
         rows.append(
@@ -76,3 +85,23 @@ def paper_claims(scale):
         rows,
     )
     print(vp.compare(data, 10, [2, 3, 4, 6, 8], dim=3, msm_states=[12, 20, 40, 100], n_jobs=-1), end="\n\n")
+
+
+def paper_other_trajectories(scale):
+    rows = []
+    for index, lagtime in product((1, 2), (20, LAG)):
+        runs = in_parallel(_run, [("default", 6, lagtime, seed, index) for seed in range(scale(20))])
+        times, counts, _, is_warned = map(np.array, zip(*runs, strict=True))
+        is_right = _succeeds(times, reference := _reference(index))
+        rows.append(
+            [
+                index + 1,
+                lagtime,
+                f"{is_right.sum()} of {len(runs)}",
+                f"{np.median(times[:, 2]):.1f} ({reference[2]:.1f})",
+                sum(len(set(_groups(each))) == 6 for each in counts),
+                f"{is_warned[~is_right].sum()} of {(~is_right).sum()}",
+            ]
+        )
+    header = ["trajectory", "lag", "succeeds", "third timescale (MSM's)", "all six minima"]
+    table([*header, "failures warned of a faint state"], rows)
