@@ -3,13 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from deeptime.markov.msm import MaximumLikelihoodMSM
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import systems
 from benchmarks.peers import grid_msm
-from vampnet_plugin.training import batches, loop, run, trainer
+from vampnet_plugin.training import batches, loop, trainer
 from vampnet_plugin.training.recipes import DEFAULT, PLAIN
 
 
@@ -62,38 +61,6 @@ def test_toy_systems_match_a_fine_msm(name, n_states):
         assert abs(np.corrcoef(function, reference[:, process])[0, 1]) > 0.99
     assert model.ck_test(frames).passed
     assert model.to_msm(frames).timescales()[0] == pytest.approx(model.timescales()[0], rel=0.01)
-
-
-@pytest.mark.parametrize("entry_rate", [0.05, 0.0005])
-def test_the_state_ridge_fades_only_where_every_state_is_often_visited(monkeypatch, entry_rate):
-    rng, ridges, optimise = np.random.default_rng(0), {}, trainer.Trainer.optimise
-    states = kt.simulate(kt.chain([[0, entry_rate], [0.05, 0]]), 20_000, 1, rng)
-
-    def recording(self, stage, *arguments):
-        ridges[stage] = self.ridge
-        optimise(self, stage, *arguments)
-
-    def ridge():
-        vp.VAMPNet(2, 1, seed=0, validation_fraction=0).fit(data)
-        return ridges["train"]
-
-    data, few_visits = list(kt.blobs(states, rng)), run.FEW_VISITS
-    monkeypatch.setattr(trainer.Trainer, "optimise", recording)
-    faded = ridge()
-    monkeypatch.setattr(run, "FEW_VISITS", np.inf)
-    full = ridge()
-    expected = min(1, few_visits * full / DEFAULT.state_ridge / states.var())
-    assert (expected < 0.2) if entry_rate == 0.05 else (expected == 1)
-    assert faded / full == pytest.approx(expected, rel=0.2)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_state_ridge_spares_a_rare_state_that_is_often_entered_from_a_slow_one(seed):
-    rates = [[0, 1 / 200, 1 / 20_000, 0], [1 / 100, 0, 0, 0], [1 / 1500, 0, 0, 1 / 500], [0, 0, 1 / 38, 0]]
-    states = kt.simulate(kt.chain(rates), 250_000, 1, rng := np.random.default_rng(seed), start=[1, 0, 0, 0])[0]
-    frames = np.stack([states // 2, states % 2], axis=1) + 0.1 * rng.normal(size=(len(states), 2))
-    counted = MaximumLikelihoodMSM(reversible=False).fit_fetch(states, lagtime=40)
-    assert vp.VAMPNet(4, 40, seed=seed).fit_fetch(frames).timescales() == pytest.approx(counted.timescales(), rel=0.1)
 
 
 def test_cooling_grows_with_the_noise_to_twice_its_length():

@@ -50,7 +50,8 @@ def test_gradients_equal_autograds(n_columns, activation, hidden, has_softmax):
 def test_the_slope_from_inverses_equals_that_from_singular_values(method, seed):
     rng = np.random.default_rng(seed)
     n, weights = rng.integers(2, 9), rng.random(300)
-    objective = Objective(method, None, rng.choice([0, 0.02]), 10 ** rng.uniform(-6, -1))
+    ridge = 10 ** rng.uniform(-6, -1) * (np.cov(rng.normal(size=(n, 20))) if seed % 2 else 1)
+    objective = Objective(method, None, rng.choice([0, 0.02]), ridge)
     logits = torch.from_numpy(np.tile(3 * rng.normal(size=(n, 300)), 2) + rng.normal(size=(n, 600))).float()
     logits.requires_grad_()
     outputs = logits.softmax(0)

@@ -35,9 +35,10 @@ def test_gradient_is_the_papers_closed_form(seed):
 
 @pytest.mark.parametrize("method", SCORE_METHODS)
 @pytest.mark.parametrize("dim", [None, 2])
-def test_gradients_match_finite_differences(method, dim):
+@pytest.mark.parametrize("ridge", [0.0, 0.1 * np.eye(3) + 0.05])
+def test_gradients_match_finite_differences(method, dim, ridge):
     weights = np.random.default_rng(0).random(20)
-    assert torch.autograd.gradcheck(lambda x, y: vamp_score(x, y, method, dim, weights, 0.1), outputs(1, 3, 20))
+    assert torch.autograd.gradcheck(lambda x, y: vamp_score(x, y, method, dim, weights, 0.1, ridge), outputs(1, 3, 20))
 
 
 @pytest.mark.parametrize("method", SCORE_METHODS)

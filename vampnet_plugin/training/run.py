@@ -14,16 +14,15 @@ from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
 from vampnet_plugin.training.measurement import Measurement
-from vampnet_plugin.training.scores import EPSILON
+from vampnet_plugin.training.scores import Ridge
 from vampnet_plugin.training.scout import Scout
+from vampnet_plugin.training.state_ridge import state_ridge
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
-from vampnet_plugin.training.validation import output_covariance
 from vampnet_plugin.training.warm_start import linear_state_layer
 
 MAX_CUTS = 2  # of the learning rate, where no cool-down follows
 MIN_GAIN, UNVALIDATED_MIN_GAIN = 0.005, 0.02  # small gains that no validation checks are mostly memorised
-CUT_PAIRS, VARIANCE_PAIRS = 20_000, 4096
-FEW_VISITS = 50  # a membership's variance, over the share of the data in one correlation time
+CUT_PAIRS, RIDGE_PAIRS = 20_000, 4096
 WARM_RATE = 0.5  # relative to the recipe's learning rate
 
 
@@ -143,16 +142,8 @@ class Run:
         trainer = replace(trainer, ridge=self._state_ridge(trainer, lobes, sampler))
         trainer.optimise("train", lobes, recipe.score_method, trainer.dim, schedule, sampler)
 
-    def _state_ridge(self, trainer: Trainer, lobes: Lobes, sampler: ImportanceSampler) -> float:
-        """It curbs states that rest on few visits but shortens timescales, so the least visited state sets it."""
-        typical, recipe = self._measurement.visit, trainer.recipe
-        if not recipe.warm_start:  # there are no states yet
-            return recipe.state_ridge * typical
-        pairs = replace(sampler.draw(VARIANCE_PAIRS, np.random.default_rng(0)), inputs=self._inputs)
-        covariance, n = output_covariance(lobes, pairs), trainer.n_states
-        variances = (covariance.diagonal()[:n] + covariance.diagonal()[n:]) / 2 + EPSILON
-        correlations = (covariance.diagonal(n) / variances).clip(min=0)
-        # Measured in the inputs' long visits, a rare state that is often entered would be merged into its neighbour.
-        visits = np.fmin(typical, self._measurement.lag_share * (1 + correlations) / (1 - correlations))
-        rarest = np.argmin(counts := variances / visits)
-        return float(recipe.state_ridge * visits[rarest] / max(1.0, counts[rarest] / FEW_VISITS))
+    def _state_ridge(self, trainer: Trainer, lobes: Lobes, sampler: ImportanceSampler) -> Ridge:
+        if not trainer.recipe.warm_start:  # there are no states yet
+            return trainer.recipe.state_ridge * self._measurement.visit
+        pairs = replace(sampler.draw(RIDGE_PAIRS, np.random.default_rng(0)), inputs=self._inputs)
+        return trainer.recipe.state_ridge * state_ridge(lobes.first, pairs, self._measurement)

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from vampnet_plugin.arrays import Array
 
+Ridge = float | Array  # added to both instantaneous covariances: to their diagonals, or as a matrix
+
 EPSILON = 1e-6  # deeptime's cut-off for the eigenvalues of a covariance matrix
 CRISPNESS_RIDGE = 1e-6
 LOGDET_MARGIN = 1e-3  # bounds the log-determinant where a singular value reaches one
@@ -36,7 +38,7 @@ class SingularFunctions(NamedTuple):
 
 
 def singular_functions(
-    covariance: Array, dim: int | None = None, ridge: float = 0.0, epsilon: float = EPSILON
+    covariance: Array, dim: int | None = None, ridge: Ridge = 0.0, epsilon: float = EPSILON
 ) -> SingularFunctions:
     """Decompose a ``(2 n, 2 n)`` mean-free covariance of outputs at ``t`` and at ``t + lag``."""
     return _singular_functions(covariance, _spectra(covariance), dim, ridge, epsilon)
@@ -49,8 +51,10 @@ def _spectra(covariance: Array) -> tuple[Array, Array]:
 
 
 def _singular_functions(
-    covariance: Array, spectra: tuple[Array, Array], dim: int | None, ridge: float, epsilon: float
+    covariance: Array, spectra: tuple[Array, Array], dim: int | None, ridge: Ridge, epsilon: float
 ) -> SingularFunctions:
+    if isinstance(ridge, np.ndarray):
+        spectra, ridge = _spectra(covariance + np.kron(np.eye(2), ridge)), 0.0
     n, (variances, directions) = len(covariance) // 2, spectra
     scales = (variances > epsilon) / np.sqrt(np.maximum(variances, epsilon) + ridge)
     whiten_0, whiten_t = directions * scales[:, None, :]
@@ -76,7 +80,7 @@ class Objective(NamedTuple):
     method: str
     dim: int | None
     crispness: float
-    ridge: float
+    ridge: Ridge
 
 
 def _covariance(joint: Array, weights: Array) -> tuple[Array, Array]:
@@ -136,11 +140,12 @@ def _gradient(objective: Objective, covariance: Array) -> Array:
     or ``log det D - log det (D + L)``.
     """
     (method, dim, crispness, ridge), n = objective, len(covariance) // 2
-    if method == "VAMP1" or dim is not None or ridge < EPSILON:
+    identity, same_time, with_margin = _patterns(n)
+    ridges = same_time * ridge.repeat(2, 0).repeat(2, 1) if isinstance(ridge, np.ndarray) else ridge * identity
+    if method == "VAMP1" or dim is not None or ridges[0, 0] < EPSILON:
         by_time = covariance.reshape(n, 2, n, 2).transpose(1, 0, 3, 2).reshape(2 * n, -1)
         return _score_and_gradient(objective, by_time)[1].reshape(2, n, 2, n).transpose(1, 0, 3, 2).reshape(2 * n, -1)
-    identity, same_time, with_margin = _patterns(n)
-    instant, ridges = covariance * same_time, ridge * identity
+    instant = covariance * same_time
     inverse = _inverse(instant + ridges, identity)
     if method == "logdet":
         gradient = 2 * (inverse - with_margin * _inverse(covariance * with_margin + ridges, identity))
@@ -189,7 +194,7 @@ def vamp_score(
     dim: int | None = None,
     weights: Array | None = None,
     crispness: float = 0.0,
-    ridge: float = 0.0,
+    ridge: Ridge = 0.0,
 ) -> Tensor:
     """The differentiable VAMP score ``1 + sum(f(sigma_i))`` of outputs at ``t`` and ``t + lag``.
 
@@ -207,9 +212,9 @@ def vamp_score(
     crispness : float
         Adds this multiple of the mean log-determinant of ``C00`` and ``Ctt``. A score cannot tell crisp states
         from mixtures of them, or an idle state from an empty one; this term can.
-    ridge : float
-        Added to the diagonals of ``C00`` and ``Ctt``. It discounts a state of population ``p`` by about
-        ``p / (p + ridge)``, and a blurred state by more.
+    ridge : float, or array of shape (outputs, outputs)
+        Added to ``C00`` and ``Ctt``. A number goes on their diagonals, and discounts a state of population ``p`` by
+        about ``p / (p + ridge)``, and a blurred state by more.
     """
     if method not in _TERMS:
         raise ValueError(f"Unknown score {method!r}; choose one of {', '.join(SCORE_METHODS)}.")

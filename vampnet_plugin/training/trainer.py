@@ -14,7 +14,7 @@ from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.loop import Lesson, Schedule, run_stage
 from vampnet_plugin.training.recipes import Recipe
-from vampnet_plugin.training.scores import Objective, loss_slope
+from vampnet_plugin.training.scores import Objective, Ridge, loss_slope
 from vampnet_plugin.training.validation import Check, Monitor
 from vampnet_plugin.training.warm_start import pair_importance
 
@@ -38,7 +38,7 @@ class Trainer:
     rng: np.random.Generator
     history: History
     progress: bool | None
-    ridge: float = 0.0  # on the memberships; see vamp_score
+    ridge: Ridge = 0.0  # on the memberships; see vamp_score
 
     def schedule(self, max_cuts: int, min_gain: float) -> Schedule:
         """The recipe's schedule; the arguments say when a run that stops by itself has converged."""

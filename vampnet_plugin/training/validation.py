@@ -8,7 +8,7 @@ import numpy as np
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.lobes import Lobes
-from vampnet_plugin.training.scores import score_of, singular_functions
+from vampnet_plugin.training.scores import Ridge, score_of, singular_functions
 
 
 class Check(NamedTuple):
@@ -45,7 +45,7 @@ class Monitor:
     dim: int | None
     reported_dim: int | None
     train_share: float
-    ridge: float = 0.0
+    ridge: Ridge = 0.0
 
     def __call__(self, lobes: Lobes) -> Check:
         train = output_covariance(lobes, self.train)

@@ -1,0 +1,49 @@
+"""The matrix that joins the memberships' covariance in the objective, so that states of few visits earn little."""
+
+import numpy as np
+from scipy.sparse.csgraph import laplacian
+from torch import nn
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.training.batches import PairSet, joint_moments
+from vampnet_plugin.training.measurement import Measurement
+from vampnet_plugin.training.scores import EPSILON
+
+FEW_VISITS = 50  # a membership's variance, over the share of the data in one correlation time
+FAINT_FLUX = 1e-9  # a share of the pairs; it joins states that the data leaves apart
+
+
+def state_ridge(lobe: nn.Module, pairs: PairSet, measurement: Measurement) -> Array:
+    """The ridge of one visit, for the states that ``lobe`` gives to ``pairs``."""
+    x, y = pairs.apply(lobe.eval())
+    flux = np.zeros((x.shape[1],) * 2)
+    # Crisp states, since the tails of the large states' memberships would outweigh a rare state's transitions.
+    np.add.at(flux, (x.numpy().argmax(axis=1), y.numpy().argmax(axis=1)), pairs.weights)
+    return _visit(joint_moments(x, y, pairs.weights)[1], measurement) * ridge_shape(flux)
+
+
+def _visit(covariance: Array, measurement: Measurement) -> float:
+    """As a share of the data. A ridge shortens timescales, so the least visited state sets it."""
+    n = len(covariance) // 2
+    variances = (covariance.diagonal()[:n] + covariance.diagonal()[n:]) / 2 + EPSILON
+    correlations = (covariance.diagonal(n) / variances).clip(min=0)
+    # Measured in the inputs' long visits, a rare state that is often entered would be merged into its neighbour.
+    visits = np.fmin(measurement.visit, measurement.lag_share * (1 + correlations) / (1 - correlations))
+    rarest = np.argmin(counts := variances / visits)
+    return float(visits[rarest] / max(1.0, counts[rarest] / FEW_VISITS))
+
+
+def ridge_shape(flux: Array) -> Array:
+    """What takes the place of the identity, given the ``flux`` between states. It is nowhere larger.
+
+    The identity charges a slow process once for each state on its rare side, and so pays the network to merge them.
+    This charges for each link that the process crosses in a spanning tree of the states, averaged over all trees.
+    A link's share of the trees is its flux times its effective resistance (Kirchhoff, 1847).
+    """
+    n = len(flux)
+    links = (flux + flux.T) / flux.sum() + FAINT_FLUX
+    inverse = np.linalg.inv(laplacian(links) + 1 / n)
+    resistances = inverse.diagonal()[:, None] + inverse.diagonal() - 2 * inverse
+    # The factor makes a state at the end of a branch cost what it does under the identity.
+    charges, directions = np.linalg.eigh(laplacian(links * resistances) * (1 - 1 / n) + 1 / n)
+    return np.asarray((directions * np.minimum(charges, 1)) @ directions.T)
