@@ -12,7 +12,7 @@ from benchmarks.peers import grid_msm
 from vampnet_plugin.fitting import fit_model
 from vampnet_plugin.training import state_ridge, trainer
 from vampnet_plugin.training.recipes import DEFAULT
-from vampnet_plugin.training.state_ridge import ridge_shape
+from vampnet_plugin.training.state_ridge import ridge_shape, tree_shape
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -27,7 +27,7 @@ def test_the_shape_is_the_mean_over_all_spanning_trees(seed):
             weights.append((flux + flux.T)[tree > 0].prod())
     assert len(trees) == n ** (n - 2)  # Cayley's formula
     charges = np.linalg.eigvalsh(np.average(trees, axis=0, weights=weights))[1:] * (1 - 1 / n)
-    np.testing.assert_allclose(np.linalg.eigvalsh(ridge_shape(flux)), [*np.minimum(charges, 1), 1], atol=1e-5)
+    np.testing.assert_allclose(np.linalg.eigvalsh(tree_shape(flux)), [*np.minimum(charges, 1), 1], atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -36,12 +36,31 @@ def test_no_direction_is_free_even_with_empty_or_unconnected_states(seed):
     n = rng.integers(2, 30)
     flux = rng.lognormal(0, 3, (n, n)) * (rng.random((n, n)) < rng.random() ** 4)
     flux[0, 0] = 1
-    charges = np.linalg.eigvalsh(ridge_shape(flux))
+    charges = np.linalg.eigvalsh(tree_shape(flux))
     assert 1 / n**2 < charges.min() <= charges.max() < 1 + 1e-6
 
 
 def test_two_states_keep_the_identity():
-    np.testing.assert_allclose(ridge_shape(np.array([[90.0, 1], [2, 7]])), np.eye(2), atol=1e-9)
+    np.testing.assert_allclose(tree_shape(np.array([[90.0, 1], [2, 7]])), np.eye(2), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("n_stray_frames", [0, 3])
+def test_a_spare_state_gains_nothing_by_dying_out(seed, n_stray_frames):
+    """An empty state's coefficient is free. The cheapest must be the one it has as a part of its basin."""
+    rng = np.random.default_rng(seed)
+    states = kt.simulate(kt.chain(rng.uniform(0, 0.1, (4, 4)) * (1 - np.eye(4))), 2000, 1, rng)[0]
+    memberships, basin = np.eye(5)[states], rng.integers(4)
+    memberships[states == basin] = 0.7 * np.eye(5)[basin] + 0.3 * np.eye(5)[4]
+    memberships[np.flatnonzero(states == basin)[::20][:n_stray_frames]] = 0.3 * np.eye(5)[basin] + 0.7 * np.eye(5)[4]
+    shape, coefficients = ridge_shape(memberships[:-1], memberships[1:], np.ones(1999)), rng.normal(size=4)
+    assert -shape[4, :4] @ coefficients / shape[4, 4] == pytest.approx(coefficients[basin])
+    assert np.linalg.eigvalsh(shape).min() > 0.01
+
+
+def test_states_that_never_last_keep_the_identity():
+    memberships = np.eye(3)[np.arange(100) % 3]
+    np.testing.assert_array_equal(ridge_shape(memberships[:-1], memberships[1:], np.ones(99)), np.eye(3))
 
 
 @pytest.mark.parametrize("entry_rate", [0.05, 0.0005])

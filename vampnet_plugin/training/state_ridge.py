@@ -16,10 +16,8 @@ FAINT_FLUX = 1e-9  # a share of the pairs; it joins states that the data leaves 
 def state_ridge(lobe: nn.Module, pairs: PairSet, measurement: Measurement) -> Array:
     """The ridge of one visit, for the states that ``lobe`` gives to ``pairs``."""
     x, y = pairs.apply(lobe.eval())
-    flux = np.zeros((x.shape[1],) * 2)
-    # Crisp states, since the tails of the large states' memberships would outweigh a rare state's transitions.
-    np.add.at(flux, (x.numpy().argmax(axis=1), y.numpy().argmax(axis=1)), pairs.weights)
-    return _visit(joint_moments(x, y, pairs.weights)[1], measurement) * ridge_shape(flux)
+    visit = _visit(joint_moments(x, y, pairs.weights)[1], measurement)
+    return visit * ridge_shape(x.numpy(), y.numpy(), pairs.weights)
 
 
 def _visit(covariance: Array, measurement: Measurement) -> float:
@@ -33,8 +31,26 @@ def _visit(covariance: Array, measurement: Measurement) -> float:
     return float(visits[rarest] / max(1.0, counts[rarest] / FEW_VISITS))
 
 
-def ridge_shape(flux: Array) -> Array:
-    """What takes the place of the identity, given the ``flux`` between states. It is nowhere larger.
+def ridge_shape(x: Array, y: Array, weights: Array) -> Array:
+    """What takes the place of the identity, given the memberships at both ends of weighted pairs.
+
+    A state in which no pair stays has no place in a tree. It is charged for differing from the lasting states that
+    hold its membership; any other charge would be lower if it died out.
+    """
+    n = x.shape[1]
+    flux = np.zeros((n, n))
+    # Crisp states, since the tails of the large states' memberships would outweigh a rare state's transitions.
+    np.add.at(flux, (x.argmax(axis=1), y.argmax(axis=1)), weights)
+    shape, differences, lasts = np.eye(n), np.eye(n), flux.diagonal() > 0
+    if lasts.any():
+        shape[np.ix_(lasts, lasts)] = tree_shape(flux[np.ix_(lasts, lasts)])
+        homes = (x[:, ~lasts].T * weights) @ np.eye(lasts.sum())[x[:, lasts].argmax(axis=1)] + np.finfo(float).tiny
+        differences[np.ix_(~lasts, lasts)] = -homes / homes.sum(axis=1, keepdims=True)
+    return differences.T @ shape @ differences
+
+
+def tree_shape(flux: Array) -> Array:
+    """The shape among lasting states, given the ``flux`` between them. It is nowhere larger than the identity.
 
     The identity charges a slow process once for each state on its rare side, and so pays the network to merge them.
     This charges for each link that the process crosses in a spanning tree of the states, averaged over all trees.
