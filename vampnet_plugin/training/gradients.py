@@ -69,12 +69,12 @@ class Backpropagation:
             torch.mm(upstream, units.T, out=by_weight)
             derivatives = torch.lerp(units, self._one, gates, out=gates)
             upstream = torch.mm(weight.T, upstream, out=units).mul_(derivatives)
-        *by_weights, by_bias = self._first_parts
+        by_weight, by_bias = self._first_parts
         torch.sum(upstream, 1, out=by_bias)
         if isinstance(self._first, ConditionedLinear):
-            self._first.pull_back(torch.mm(inputs, upstream.T).T, *by_weights)
+            self._first.pull_back(torch.mm(inputs, upstream.T).T, by_weight)
         else:
-            torch.mm(upstream, frames, out=by_weights[0])
+            torch.mm(upstream, frames, out=by_weight)
         return self._gradient
 
 
