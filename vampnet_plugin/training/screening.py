@@ -26,7 +26,8 @@ def sample_of(pairs: PairSet, most: int) -> PairSet:
 
 def chunks(pairs: PairSet, columns: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Both ends of the pairs, a piece at a time, on the CPU."""
-    for rows in spans(len(pairs), int(np.clip(2**18 // pairs.inputs.n_features, 256, 4096))):
+    fewest = 16 if columns is None else 256  # matrices over ``columns`` need long pieces; sums need the cache
+    for rows in spans(len(pairs), int(np.clip(2**18 // pairs.inputs.n_features, fewest, 4096))):
         frames = pairs[rows].frames().cpu()
         if columns is not None and len(columns) < frames.shape[1]:
             frames = frames[:, columns]
