@@ -119,16 +119,19 @@ def step(scale):
     for name, n_states, epochs in (("ala2", 6, 8), ("ntl9", 5, 6)):
         data, times = getattr(systems, name)().data, []
         with one_thread():
-            for _ in range(scale(3)):
+            for _ in range(scale(9)):
                 # The difference between a long and a short run leaves the steps, with their share of the checks.
                 (short, short_seconds), (long, long_seconds) = (_epochs(data, n_states, e) for e in (1, epochs))
                 layers = [layer for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
                 weights = [layer.weight.detach() for layer in layers]
                 ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
-                per_step = (long_seconds - short_seconds) / (long.history.steps[-1] - short.history.steps[-1])
-                times.append((1e3 * per_step, timed(_matrix_products, weights, ends, 1000)[1]))
+                n_steps = long.history.steps[-1] - short.history.steps[-1]
+                both = long_seconds - short_seconds, timed(_matrix_products, weights, ends, n_steps)[1]
+                times.append(1e3 * np.array(both) / n_steps)
         whole, products = np.median(times, axis=0)
-        rows.append([name, f"{whole:.2f}", f"{products:.2f}", f"{whole / products:.1f}"])
+        ratios = np.divide(*np.transpose(times))
+        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+        rows.append([name, f"{whole:.2f}", f"{products:.2f}", spread])
     table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
 
 
