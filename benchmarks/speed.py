@@ -22,14 +22,15 @@ CONTENDERS = {
 
 
 def _contend(contender, n_states, path, lagtime, n_runs):
-    """In a process of its own, so that the first run's memory is not an earlier one's leftovers."""
-    data, runs = [np.load(path)], []
-    torch.optim.Adam([torch.zeros(1)])  # its imports are no part of the peers' time or memory
+    """The extra MB of a first run, and the seconds and timescales of further ones. Needs a process of its own."""
+    data, fit, runs = [np.load(path)], CONTENDERS[contender], []
+    torch.optim.Adam([torch.zeros(1)])  # its imports are no part of the peers' memory
+    with PeakMemory() as memory:  # its thread competes with the fit, so that run is not timed
+        fit(data, n_states, lagtime, 0)
     for seed in range(n_runs):
-        with PeakMemory() as memory:
-            transform, seconds = timed(CONTENDERS[contender], data, n_states, lagtime, seed)
-        runs.append((seconds, memory.peak - memory.before, systems.timescales_of([transform(data[0])], lagtime)))
-    return runs
+        transform, seconds = timed(fit, data, n_states, lagtime, seed)
+        runs.append((seconds, systems.timescales_of([transform(data[0])], lagtime)))
+    return memory.peak - memory.before, runs
 
 
 def speed_ala2(scale):
@@ -47,8 +48,8 @@ def _speed(name, n_states, counts, scale):
         for contender, n_runs in zip(CONTENDERS, counts, strict=True):
             if not n_runs:
                 continue
-            runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
-            errors = np.array([systems.errors(run[2], system) for run in runs])
+            extra, runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
+            errors = np.array([systems.errors(run[1], system) for run in runs])
             passed = (
                 np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
             )
@@ -58,9 +59,9 @@ def _speed(name, n_states, counts, scale):
                     contender,
                     f"{passed.sum()} of {len(runs)}",
                     f"{np.median(errors[:, 0]):+.1%}",
-                    f"{seconds[contender]:.1f}",
+                    f"{seconds[contender]:.2f}",
                     f"{seconds[contender] / seconds['default']:.1f}",
-                    f"{runs[0][1]:.0f}",
+                    f"{extra:.0f}",
                 ]
             )
     table(
