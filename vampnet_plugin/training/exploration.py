@@ -43,7 +43,7 @@ def explore(trainer: Trainer, lobe: nn.Sequential, screening: Screening | None, 
             "explore", Lobes(explorer), "VAMP2", None, schedule
         )
         if screening is not None and trainer.recipe.scout:
-            teacher = scout.teacher(explorer, sample, trainer.rng)
+            teacher = scout.teacher(explorer, trainer.train, trainer.rng)
             if teacher is not None:
                 # In a batch, chance among the spare outputs would outshine the faint find and take its gradient.
                 head.weight.data[n_processes:] = head.bias.data[n_processes:] = 0

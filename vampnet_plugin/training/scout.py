@@ -32,6 +32,12 @@ def _steepest_directions(coordinates: Function, inputs: Tensor, n_features: int)
     return torch.svd_lowrank(torch.cat(slopes).cpu()[:, :n_features], q=2 * N_LEADS)[2][:, :N_LEADS]
 
 
+def _t_statistics(functions: nn.Module, pairs: PairSet) -> Array:
+    """Of each function's lagged product. It is small for a correlation that rests on a few outlying frames."""
+    products = torch.mul(*pairs.apply(functions)).T
+    return np.asarray((products.mean(1) * len(pairs) ** 0.5 / products.std(1)).numpy())
+
+
 class ScoutBasis(nn.Module):
     """A wide, fixed basis: ``body``'s units, a quadratic form of the main components and bumps at landmarks.
 
@@ -87,17 +93,20 @@ class Scout:
     n_processes: int
 
     def _solve(
-        self, body: nn.Module, sample: PairSet, n: int, rng: np.random.Generator, found: Function | None = None
+        self, body: nn.Module, pairs: PairSet, n: int, rng: np.random.Generator, found: Function | None = None
     ) -> tuple[nn.Module, Array]:
         """The slowest functions in the basis, and their singular values; zero where chance could explain them."""
+        sample = pairs.affordable(SOLVE_PAIRS)
         basis = ScoutBasis(body, sample, self.gains[: sample.inputs.n_plain], rng, found).eval()
         combinations, values = slowest_combinations(basis, sample, n, RIDGE)
         chance = 2.2 * np.sqrt(combinations.in_features / len(sample))  # just above pure noise's largest value
         functions = nn.Sequential(basis, combinations)
-        products = torch.mul(*sample.apply(functions)).T
-        # A correlation that rests on a few outlying frames is no process.
-        is_broad = products.mean(1) * len(sample) ** 0.5 > MIN_T_STATISTIC * products.std(1)
-        return functions, values * (values > chance) * is_broad.numpy()
+        values, evidence = values * (values > chance), _t_statistics(functions, sample)
+        # In a sample, a rare state looks like outliers. Only a real one gains evidence from the other pairs.
+        expected = evidence * (len(pairs) / len(sample)) ** 0.5
+        if values[(evidence <= MIN_T_STATISTIC) & (expected > MIN_T_STATISTIC)].any():
+            evidence = _t_statistics(functions, pairs)
+        return functions, values * (evidence > MIN_T_STATISTIC)
 
     @cached_property
     def _hints(self) -> Array:
@@ -105,20 +114,20 @@ class Scout:
         with seeded(0, device := self.pool.inputs.device):
             linear = nn.Linear(len(self.slow), self.slow.shape[1])
             linear.weight.data, linear.bias.data = self.slow.T, torch.zeros(self.slow.shape[1])
-            sample, rng = self.pool.affordable(SOLVE_PAIRS), np.random.default_rng(0)
-            return self._solve(linear.to(device), sample, self.n_processes, rng)[1]
+            return self._solve(linear.to(device), self.pool, self.n_processes, np.random.default_rng(0))[1]
 
     def _agrees(self, found: Array) -> bool:
         """Whether the basis alone shows all that a network ``found``, and so can be trusted to show no more."""
         hints = np.pad(self._hints, (0, len(found)))[: len(found)]
         return bool(((hints < found + MIN_LEAD) & ((hints > found - MIN_LEAD) | (found < FOUND))).all())
 
-    def teacher(self, explorer: nn.Sequential, sample: PairSet, rng: np.random.Generator) -> nn.Module | None:
-        """Slow coordinates from ``sample`` alone, if they hold a real process that ``explorer`` lacks."""
+    def teacher(self, explorer: nn.Sequential, train: PairSet, rng: np.random.Generator) -> nn.Module | None:
+        """Slow coordinates from ``train`` alone, if they hold a real process that ``explorer`` lacks."""
+        sample = train.affordable(SOLVE_PAIRS)
         found, left, _ = singular_functions(output_covariance(Lobes(explorer), sample), self.n_processes)
         if found[-1] > FOUND or self._agrees(found):
             return None
         real = torch.from_numpy(left[:, found > FOUND]).float().to(sample.inputs.device)
         coordinates = (lambda frames: explorer(frames) @ real) if real.numel() else None
-        teacher, values = self._solve(explorer[0], sample, len(found), rng, coordinates)
+        teacher, values = self._solve(explorer[0], train, len(found), rng, coordinates)
         return teacher if (values > found + MIN_LEAD).any() else None

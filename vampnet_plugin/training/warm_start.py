@@ -15,6 +15,7 @@ from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
 ROTATIONS, CUT_STARTS = 10, 12
+LOST_SHARE = 0.1  # of a coordinate's variance; even a Gaussian one that is cut in two keeps 2 / pi
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
 UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
@@ -97,6 +98,17 @@ def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int
     return np.asarray(np.eye(n_states)[(directions @ rotation).argmax(axis=1)])
 
 
+def cut_states(coordinates: Array, weights: Array, n_states: int, n_slow: int) -> Array:
+    """As :func:`_indicators`, with further starts only if the first loses one of the leading ``n_slow`` coordinates.
+
+    That happens when it spends a state on a few frames between two others.
+    """
+    states = _indicators(coordinates, weights, n_states)
+    means = (coordinates[:, :n_slow].T * weights) @ states / np.sqrt(weights @ states + 1e-12)
+    is_lost = np.linalg.eigvalsh(means @ means.T)[0] < LOST_SHARE
+    return _indicators(coordinates, weights, n_states, CUT_STARTS) if is_lost else states
+
+
 def _sub_basins(states: Array, now: Array, later: Array, weights: Array, n_coordinates: int) -> Array:
     """The slowest combinations of the inputs within the one-hot ``states``, given the inputs one frame ``later``.
 
@@ -129,16 +141,16 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
     x, y = ((head.weight.detach().cpu() @ end.T).T for end in ends)
     mean, covariance = joint_moments(x, y, weights)
     values, left, _ = singular_functions(covariance, n_states - 1, RIDGE)
-    left = left[:, : max(1, int((values > RESOLVED).sum()))]
-    coordinates, units = (x.numpy() - mean[: len(left)]) @ left, ends[0].double().numpy()
-    states = _indicators(coordinates, weights, left.shape[1] + 1)
+    n_slow = max(1, int((values > RESOLVED).sum()))
+    coordinates, units = (x.numpy() - mean[: len(left)]) @ left[:, :n_slow], ends[0].double().numpy()
+    states = cut_states(coordinates, weights, n_slow + 1, n_slow)
     if n_spare := n_states - states.shape[1]:
         stride = -(-pairs.inputs.n_features // SUB_BASIN_INPUTS)
         now, later = (
             end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride])
         )
         coordinates = np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)])
-        states = _indicators(coordinates, weights, n_states)
+        states = cut_states(coordinates, weights, n_states, n_slow)
     # The coordinates are orthonormal, so this is the states' least-squares fit. Sharp edges would freeze accidents.
     logits = weights @ states + coordinates @ ((coordinates.T * weights) @ states)
     return _layer_for(sharpness * logits, units, weights).to(pairs.inputs.device)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import vampnet_plugin as vp
+from benchmarks import known_truth as kt
+from vampnet_plugin.training.network import seeded
+from vampnet_plugin.training.warm_start import cut_states
+
+CENTRES = np.array([[-1.0, 0.0], [1.0, 0.0], [1.0, 1.5]])
+SELDOM = kt.chain([[0, 0.02, 0], [0.02, 0, 0.0003], [0, 0.3, 0]])  # the last state holds 0.05 %
+
+
+def _teacher(states, rng):
+    """What the scout finds for a network that sees only the common states, and the frames as both take them."""
+    estimator = vp.VAMPNet(3, 1, seed=0)
+    problem = estimator.problem(CENTRES[states] + 0.1 * rng.normal(size=(len(states), 2)))
+    protocol = problem.preparation(estimator.plan()).protocol
+    with seeded(0, torch.device("cpu")):
+        blind = nn.Linear(protocol.pool.inputs.n_features, 4)
+        blind.weight.data[:, 1:] = 0
+        teacher = protocol.scout.teacher(nn.Sequential(blind, nn.Linear(4, 4)), protocol.pool, rng)
+    return teacher, protocol.pool.inputs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scout_finds_a_state_that_its_sample_barely_holds(seed):
+    rng = np.random.default_rng(seed)
+    (states,) = kt.simulate(SELDOM, 400_000, 1, rng)
+    teacher, inputs = _teacher(states, rng)
+    coordinates = inputs.apply(teacher, np.arange(len(states))).numpy()
+    assert abs(np.corrcoef(coordinates[:, 1], states == 2)[0, 1]) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scout_passes_over_outliers_that_only_its_sample_holds(seed):
+    rng = np.random.default_rng(seed)
+    (states,) = kt.simulate(kt.TWO, 400_000, 1, rng)
+    states[:9] = states[53:62] = 2  # just where the sample takes its first pairs
+    assert _teacher(states, rng)[0] is None
+
+
+def _with_frames_in_transit(rng):
+    """Whitened coordinates of four states with 500 frames each, and of 20 frames between the common ones."""
+    labels = np.repeat(np.arange(4), 500)
+    transit = rng.dirichlet(np.full(4, 0.3), 20) * [1, 1, 1, 0]
+    memberships = np.vstack([np.eye(4)[labels], transit / transit.sum(axis=1, keepdims=True)])
+    weights = np.append(np.array([0.65, 0.33, 0.019, 0.001])[labels], np.full(20, 0.01))
+    weights /= weights.sum()
+    slow = memberships[:, 1:] + rng.normal(size=(len(weights), 3)) * [0.02, 0.02, 0.015]
+    slow -= weights @ slow
+    variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
+    return slow @ axes / np.sqrt(variances), weights
+
+
+def test_frames_in_transit_do_not_take_a_rare_states_place():
+    for seed in range(60):
+        states = cut_states(*_with_frames_in_transit(np.random.default_rng(seed)), 4, 3)
+        assert sorted(states[:2000].reshape(4, 500, 4).sum(axis=1).argmax(axis=1)) == [0, 1, 2, 3], seed
