@@ -39,7 +39,8 @@ def _run(recipe, n_states, lagtime, seed, index=0):
     n_barriers = sum(
         np.mean((np.abs(psi - 1.3) < 0.5) | (np.abs(psi + 1.8) < 0.5), where=states == s) > 0.5 for s in set(states)
     )
-    return model.koopman(data, LAG).timescales(3), counts, n_barriers, any("faint" in text for text in model.warnings)
+    is_warned = any("faint" in text or "Only 2 of" in text for text in model.warnings)
+    return model.koopman(data, LAG).timescales(3), counts, n_barriers, is_warned
 
 
 def _groups(counts):
@@ -90,9 +91,10 @@ def paper_claims(scale):
 def paper_other_trajectories(scale):
     rows = []
     for index, lagtime in product((1, 2), (20, LAG)):
-        runs = in_parallel(_run, [("default", 6, lagtime, seed, index) for seed in range(scale(20))])
+        runs = in_parallel(_run, [("default", 6, lagtime, seed, index) for seed in range(scale(100))])
         times, counts, _, is_warned = map(np.array, zip(*runs, strict=True))
         is_right = _succeeds(times, reference := _reference(index))
+        is_lost = times[:, 2] < reference[2] / 2
         rows.append(
             [
                 index + 1,
@@ -100,8 +102,9 @@ def paper_other_trajectories(scale):
                 f"{is_right.sum()} of {len(runs)}",
                 f"{np.median(times[:, 2]):.1f} ({reference[2]:.1f})",
                 sum(len(set(_groups(each))) == 6 for each in counts),
-                f"{is_warned[~is_right].sum()} of {(~is_right).sum()}",
+                f"{is_lost.sum()} ({is_warned[is_lost].sum()})",
+                f"{np.abs(times[~is_lost] / reference - 1).max(initial=0):.1%}",
             ]
         )
     header = ["trajectory", "lag", "succeeds", "third timescale (MSM's)", "all six minima"]
-    table([*header, "failures warned of a faint state"], rows)
+    table([*header, "third process lost (warned)", "largest error otherwise"], rows)
