@@ -24,6 +24,13 @@ class Pairs:
         trajectory = np.searchsorted(self.pair_offsets, numbers, side="right") - 1
         return np.asarray(numbers + (self.frame_offsets - self.pair_offsets)[trajectory])
 
+    def starts_between(self, first: int, stop: int) -> Indices:
+        """:meth:`starts` of the pairs numbered ``first`` to ``stop``, without a search for each."""
+        low, high = np.searchsorted(self.pair_offsets, [first, stop - 1], side="right") - 1
+        counts = np.diff(self.pair_offsets[low : high + 2].clip(first, stop))
+        shifts = self.frame_offsets[low : high + 1] - self.pair_offsets[low : high + 1]
+        return np.arange(first, stop) + np.repeat(shifts, counts)
+
     def count_before(self, frames: Indices) -> Indices:
         """How many pairs start before each of these frames."""
         trajectory = np.searchsorted(self.frame_offsets[:-1], frames, side="right") - 1

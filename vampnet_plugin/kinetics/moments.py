@@ -84,7 +84,7 @@ def pair_chunks(
 ) -> Iterator[tuple[Indices, Array]]:
     """The start frames and ``z`` of the pairs numbered ``first`` to ``stop``, in pieces."""
     for piece in spans(stop - first, CHUNK_PAIRS):
-        starts = pairs.starts(np.arange(first + piece.start, first + piece.stop))
+        starts = pairs.starts_between(first + piece.start, first + piece.stop)
         window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
         early = _normalised(memberships[window])
         late = early if timelagged is None else _normalised(timelagged[window])

@@ -78,7 +78,7 @@ class Products(nn.Module):
 
     def of(self, frames: Tensor) -> Tensor:
         """The products alone."""
-        first, second = frames.gather(1, self.factors.view(1, -1).expand(len(frames), -1)).chunk(2, dim=1)
+        first, second = frames.index_select(1, self.factors[0]), frames.index_select(1, self.factors[1])
         return (signed_root(first * second) - self.mean) * self.scale
 
 

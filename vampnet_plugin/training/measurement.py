@@ -1,6 +1,6 @@
 """What training needs to know about the data, measured once before any network exists."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from vampnet_plugin.kinetics.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.linear import Sums, slow_directions
 from vampnet_plugin.training.scores import score_of, singular_functions
-from vampnet_plugin.training.screening import MAX_COLUMNS, MAX_PRODUCTS, Screening, chunks, sample_of, screen, strongest
+from vampnet_plugin.training.screening import MAX_COLUMNS, MAX_PRODUCTS, Screening, of_columns, sample_of, screen, strongest
 from vampnet_plugin.training.splits import folds
 
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
@@ -95,6 +95,10 @@ def _uncertainties(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tens
     ]
 
 
+def _projected(columns: Tensor, directions: Tensor, frames: Tensor) -> Tensor:
+    return (directions.T @ of_columns(frames, columns).T).T
+
+
 def _cross_validate(
     parts: list[tuple[PairSet, Sums]], whole: Sums, columns: Tensor, ridges: list[Tensor], n_processes: int
 ) -> tuple[Array, Array]:
@@ -106,11 +110,11 @@ def _cross_validate(
         rest = whole.without(held_sums)
         instant, lagged = rest.covariances()
         candidates = torch.cat([slow_directions(instant, lagged, ridge, n_processes) for ridge in ridges], dim=1)
-        ends = torch.cat([torch.stack([x @ candidates, y @ candidates]) for x, y in chunks(held, columns)], dim=1)
-        x, y = ends - rest.first / rest.n_pairs @ candidates
+        centre = rest.first / rest.n_pairs @ candidates
+        x, y = (end - centre for end in held.apply(partial(_projected, columns, candidates)))
         trained = (candidates * (lagged @ candidates)).sum(0)
         terms = torch.stack([len(held) * trained, (x * x + y * y).sum(0) / 2, (x * y).sum(0)])
-        for index, own in enumerate(np.split(np.arange(candidates.shape[1]), len(ridges))):
+        for index, own in enumerate(spans(candidates.shape[1], sums.shape[2])):
             covariance = joint_moments(x[:, own], y[:, own], held.weights)[1]
             scores[index] += score_of(singular_functions(covariance).values, "VAMP2") / len(parts)
             sums[index] += terms[:, own].numpy()

@@ -24,14 +24,17 @@ def sample_of(pairs: PairSet, most: int) -> PairSet:
     return pairs.thinned(int(np.clip(SAMPLE_VALUES // pairs.inputs.n_features, 10_000, most)))
 
 
+def of_columns(frames: Tensor, columns: Tensor | None) -> Tensor:
+    """These ascending columns, or all, on the CPU. Indexing would take six times as long."""
+    frames = frames.cpu()
+    return frames if columns is None or len(columns) == frames.shape[1] else frames.index_select(1, columns)
+
+
 def chunks(pairs: PairSet, columns: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Both ends of the pairs, a piece at a time, on the CPU."""
     fewest = 16 if columns is None else 256  # matrices over ``columns`` need long pieces; sums need the cache
     for rows in spans(len(pairs), int(np.clip(2**18 // pairs.inputs.n_features, fewest, 4096))):
-        frames = pairs[rows].frames().cpu()
-        if columns is not None and len(columns) < frames.shape[1]:
-            frames = frames[:, columns]
-        x, y = frames.chunk(2)
+        x, y = of_columns(pairs[rows].frames(), columns).chunk(2)
         yield x, y
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.batches import PairSet
-from vampnet_plugin.training.screening import chunks
 
 FEWEST_BLOCKS, USUAL_BLOCKS, MOST_BLOCKS = 5, 50, 200
 SHORTEST_BLOCK_LAGS = 20
@@ -36,7 +35,8 @@ class Split(NamedTuple):
 
 def _blocks(pool: PairSet, edges: Array) -> Array:
     """The block of each pair's first frame, and that of its second."""
-    return np.searchsorted(edges, [pool.starts, pool.starts + pool.offset], side="right") - 1
+    counts = np.diff(np.searchsorted(pool.starts, [edges, edges - pool.offset]))
+    return np.stack([np.repeat(np.arange(len(each)), each) for each in counts])
 
 
 def _split(pool: PairSet, is_held: Array) -> Split:
@@ -73,8 +73,9 @@ def _profiles(pool: PairSet, blocks: Array, n_blocks: int) -> Tensor:
     per_block = int(np.clip(50_000 // pool.inputs.n_features, 50, 250))
     for block in range(n_blocks):
         sample = pool[slice(*np.searchsorted(blocks, [block, block + 1]))].thinned(per_block)
-        for x, _ in chunks(sample):
-            profiles[block] += torch.cat([x, x.abs()], dim=1).sum(0) / len(sample)
+        if len(sample):
+            frames = pool.inputs.take(sample.starts).cpu()
+            profiles[block] = torch.cat([frames, frames.abs()], dim=1).sum(0) / len(sample)
     return profiles
 
 
