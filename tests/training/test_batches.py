@@ -26,6 +26,15 @@ def test_pairs_are_exactly_those_within_trajectories(lengths, lag):
     np.testing.assert_array_equal(y, x + lag)
 
 
+@given(lengths, st.integers(1, 6), st.data())
+def test_a_range_of_pairs_has_the_starts_that_counting_gives(lengths, lag, data):
+    remaining = np.concatenate([np.arange(length, 0, -1) for length in lengths])
+    starts = np.flatnonzero(remaining > lag)
+    first = data.draw(st.integers(0, len(starts) - 1))
+    stop = data.draw(st.integers(first + 1, len(starts)))
+    np.testing.assert_array_equal(Pairs(lengths, lag).starts_between(first, stop), starts[first:stop])
+
+
 @pytest.mark.parametrize("size", [16, 1500, 5000])
 def test_batches_fetched_together_keep_their_own_frames(size):
     pool, rng = pool_of([np.arange(9000.0)[:, None]], 3)[0], np.random.default_rng(0)

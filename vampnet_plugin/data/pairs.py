@@ -29,7 +29,7 @@ class Pairs:
         low, high = np.searchsorted(self.pair_offsets, [first, stop - 1], side="right") - 1
         counts = np.diff(self.pair_offsets[low : high + 2].clip(first, stop))
         shifts = self.frame_offsets[low : high + 1] - self.pair_offsets[low : high + 1]
-        return np.arange(first, stop) + np.repeat(shifts, counts)
+        return np.asarray(np.arange(first, stop) + np.repeat(shifts, counts))
 
     def count_before(self, frames: Indices) -> Indices:
         """How many pairs start before each of these frames."""

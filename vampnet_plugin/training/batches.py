@@ -173,11 +173,19 @@ class PairSet:
         both[order] = torch.from_numpy(is_new).cumsum(0).sub_(1).numpy()
         return ascending.compress(is_new), torch.from_numpy(both)
 
-    def apply(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """``function`` at both ends of each pair; a frame in two pairs is evaluated once."""
+    def stacked(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """One column per pair: ``function`` at its first frame above that at its second. No frame is done twice."""
         distinct, places = self._distinct
-        values = self.inputs.apply(function, distinct).T.index_select(1, places).T
-        return values[: len(self)], values[len(self) :]
+        values = self.inputs.apply(function, distinct).T
+        both = values.new_empty(2 * len(values), len(self))
+        for end, where in zip(both.chunk(2), places.chunk(2), strict=True):
+            torch.index_select(values, 1, where, out=end)
+        return both
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """``function`` at both ends of each pair, with one row for each."""
+        early, late = self.stacked(function).chunk(2)
+        return early.T, late.T
 
 
 def joint_moments(x: Tensor, y: Tensor, weights: Array) -> tuple[Array, Array]:

@@ -14,7 +14,15 @@ from vampnet_plugin.kinetics.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.linear import Sums, slow_directions
 from vampnet_plugin.training.scores import score_of, singular_functions
-from vampnet_plugin.training.screening import MAX_COLUMNS, MAX_PRODUCTS, Screening, of_columns, sample_of, screen, strongest
+from vampnet_plugin.training.screening import (
+    MAX_COLUMNS,
+    MAX_PRODUCTS,
+    Screening,
+    of_columns,
+    sample_of,
+    screen,
+    strongest,
+)
 from vampnet_plugin.training.splits import folds
 
 WINDOW_LAGS = 20  # memory beyond this hardly changes what a network at this lag can memorise
