@@ -5,8 +5,8 @@ from torch import nn
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
+from vampnet_plugin.training.cutting import cut_states
 from vampnet_plugin.training.network import seeded
-from vampnet_plugin.training.warm_start import cut_states
 
 CENTRES = np.array([[-1.0, 0.0], [1.0, 0.0], [1.0, 1.5]])
 SELDOM = kt.chain([[0, 0.02, 0], [0.02, 0, 0.0003], [0, 0.3, 0]])  # the last state holds 0.05 %
@@ -41,20 +41,29 @@ def test_the_scout_passes_over_outliers_that_only_its_sample_holds(seed):
     assert _teacher(states, rng)[0] is None
 
 
-def _with_frames_in_transit(rng):
-    """Whitened coordinates of four states with 500 frames each, and of 20 frames between the common ones."""
-    labels = np.repeat(np.arange(4), 500)
-    transit = rng.dirichlet(np.full(4, 0.3), 20) * [1, 1, 1, 0]
-    memberships = np.vstack([np.eye(4)[labels], transit / transit.sum(axis=1, keepdims=True)])
-    weights = np.append(np.array([0.65, 0.33, 0.019, 0.001])[labels], np.full(20, 0.01))
+def _in_transit(rng):
+    between = rng.dirichlet(np.full(3, 0.3), 20)
+    return np.pad(between, ((0, 0), (0, 1))), np.full(20, 0.01)
+
+
+def _outlying(rng):
+    return rng.normal(size=(5, 4)) * [5, 5, 5, 0], np.full(5, 0.01)
+
+
+def _with_stray_frames(strays, rng):
+    """Whitened coordinates of four states with 500 frames each, followed by a few frames that belong to none."""
+    labels, (places, shares) = np.repeat(np.arange(4), 500), strays(rng)
+    weights = np.append(np.array([0.65, 0.33, 0.019, 0.001])[labels], shares)
     weights /= weights.sum()
-    slow = memberships[:, 1:] + rng.normal(size=(len(weights), 3)) * [0.02, 0.02, 0.015]
+    slow = np.vstack([np.eye(4)[labels], places])[:, 1:] + rng.normal(size=(len(weights), 3)) * [0.02, 0.02, 0.015]
     slow -= weights @ slow
     variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
     return slow @ axes / np.sqrt(variances), weights
 
 
-def test_frames_in_transit_do_not_take_a_rare_states_place():
+@pytest.mark.parametrize("stride", [1, 5])
+@pytest.mark.parametrize("strays", [_in_transit, _outlying])
+def test_stray_frames_do_not_take_a_states_place(strays, stride):
     for seed in range(60):
-        states = cut_states(*_with_frames_in_transit(np.random.default_rng(seed)), 4, 3)
+        states = cut_states(*_with_stray_frames(strays, np.random.default_rng(seed)), 4, stride)
         assert sorted(states[:2000].reshape(4, 500, 4).sum(axis=1).argmax(axis=1)) == [0, 1, 2, 3], seed

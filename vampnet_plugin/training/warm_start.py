@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.linalg import eigh, polar, qr
+from scipy.linalg import eigh
 from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.frames import spans
 from vampnet_plugin.kinetics.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
+from vampnet_plugin.training.cutting import cut_states
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
 
-ROTATIONS, CUT_STARTS = 10, 12
-LOST_SHARE = 0.1  # of a coordinate's variance; even a Gaussian one that is cut in two keeps 2 / pi
+CUT_PAIRS_PER_STATE = 100  # drawn by importance, so few hold each state many times
 MOMENT_PAIRS = 100_000
 RIDGE = 1e-6
 UNIT_RIDGE = 1e-3  # a layer with huge weights would magnify each later step
@@ -56,7 +56,7 @@ def slowest_combinations(basis: nn.Module, pairs: PairSet, n_outputs: int, ridge
     centre = np.tile(pairs.thinned(256).apply(basis)[0].mean(0).numpy(), 2)
     mean, second = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
     for rows in spans(len(pairs), 2048):
-        joint = torch.cat([end.T for end in pairs[rows].apply(basis)]).numpy()
+        joint = pairs[rows].stacked(basis).numpy()
         joint -= centre[:, None]
         joint *= roots[rows]
         mean += joint @ roots[rows]
@@ -69,44 +69,6 @@ def _linear(weight: Array, bias: Array) -> nn.Linear:
     layer = nn.Linear(weight.shape[1], len(bias))
     layer.load_state_dict({"weight": torch.from_numpy(weight), "bias": torch.from_numpy(bias)})
     return layer
-
-
-def _indicators(coordinates: Array, weights: Array, n_states: int, n_starts: int = 1) -> Array:
-    """One-hot states from mean-free, uncorrelated slow coordinates of unit variance.
-
-    ``(1, coordinates)`` is rotated onto the axes, as in Yu and Shi's spectral clustering (ICCV 2003): distinct
-    metastable states point in orthogonal directions, however rare they are. Unlike PCCA+ this needs neither detailed
-    balance nor connected counts. Of several starts, the one wins whose states explain the coordinates best.
-    """
-    padded = np.pad(coordinates, ((0, 0), (1, n_states - 1 - coordinates.shape[1])))
-    padded[:, 0] = 1
-    directions = padded / np.linalg.norm(padded, axis=1, keepdims=True)
-    outcomes = []
-    for first in np.linspace(0, len(padded) - 1, n_starts).astype(int):
-        nudged = directions.T * np.where(np.arange(len(padded)) == first, 2, 1)  # makes it the first pivot
-        rotation = polar(directions[qr(nudged, mode="r", pivoting=True)[1][:n_states]].T)[0]
-        labels = np.full(len(padded), -1)
-        for _ in range(ROTATIONS):
-            before, labels = labels, (directions @ rotation).argmax(axis=1)
-            if np.array_equal(labels, before):
-                break
-            members = np.eye(n_states).take(labels, axis=0) * weights[:, None]
-            means = padded.T @ members / np.sqrt(members.sum(axis=0) + 1e-12)
-            rotation = polar(means)[0]
-        outcomes.append((np.square(means).sum(), rotation))
-    rotation = max(outcomes, key=lambda outcome: outcome[0])[1]
-    return np.asarray(np.eye(n_states)[(directions @ rotation).argmax(axis=1)])
-
-
-def cut_states(coordinates: Array, weights: Array, n_states: int, n_slow: int) -> Array:
-    """As :func:`_indicators`, with further starts only if the first loses one of the leading ``n_slow`` coordinates.
-
-    That happens when it spends a state on a few frames between two others.
-    """
-    states = _indicators(coordinates, weights, n_states)
-    means = (coordinates[:, :n_slow].T * weights) @ states / np.sqrt(weights @ states + 1e-12)
-    is_lost = np.linalg.eigvalsh(means @ means.T)[0] < LOST_SHARE
-    return _indicators(coordinates, weights, n_states, CUT_STARTS) if is_lost else states
 
 
 def _sub_basins(states: Array, now: Array, later: Array, weights: Array, n_coordinates: int) -> Array:
@@ -143,14 +105,15 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
     values, left, _ = singular_functions(covariance, n_states - 1, RIDGE)
     n_slow = max(1, int((values > RESOLVED).sum()))
     coordinates, units = (x.numpy() - mean[: len(left)]) @ left[:, :n_slow], ends[0].double().numpy()
-    states = cut_states(coordinates, weights, n_slow + 1, n_slow)
+    every = max(1, len(pairs) // (CUT_PAIRS_PER_STATE * n_states))
+    states = cut_states(coordinates, weights, n_slow + 1, every)
     if n_spare := n_states - states.shape[1]:
         stride = -(-pairs.inputs.n_features // SUB_BASIN_INPUTS)
         now, later = (
             end.double().numpy() for end in replace(pairs, offset=1).apply(lambda frames: frames[:, ::stride])
         )
         coordinates = np.hstack([coordinates, _sub_basins(states, now, later, weights, n_spare)])
-        states = cut_states(coordinates, weights, n_states, n_slow)
+        states = cut_states(coordinates, weights, n_states, every)
     # The coordinates are orthonormal, so this is the states' least-squares fit. Sharp edges would freeze accidents.
     logits = weights @ states + coordinates @ ((coordinates.T * weights) @ states)
     return _layer_for(sharpness * logits, units, weights).to(pairs.inputs.device)
@@ -164,6 +127,6 @@ def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: i
     weights = pairs.weights / pairs.weights.sum()
     slow = slow - weights @ slow
     variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
-    states = _indicators(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states, CUT_STARTS)
+    states = cut_states(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states)
     units = pairs.inputs.apply(body, pairs.starts).double().numpy()
     return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
