@@ -59,6 +59,6 @@ def _means(labels: Indices, weighted: Array) -> Array:
 
 
 def _nearest_rotation(matrix: Array) -> Array:
-    """At this size scipy's ``polar`` takes three times as long."""
+    """At this size scipy's ``polar`` takes almost twice as long."""
     left, _, right = np.linalg.svd(matrix)
     return np.asarray(left @ right)
