@@ -46,11 +46,11 @@ def test_batches_fetched_together_keep_their_own_frames(size):
         np.testing.assert_array_equal(frames.detach()[:, 0], [*(batch.starts + 1), *(batch.starts + 4)])
 
 
-@given(lengths, st.integers(0, 100))
-def test_frames_behave_like_the_concatenation(lengths, seed):
+@given(lengths, st.integers(0, 100), st.integers(1, 9))
+def test_frames_behave_like_the_concatenation(lengths, seed, count):
     rng = np.random.default_rng(seed)
     arrays = [rng.random((length, 2)) for length in lengths]
-    joined, indices = np.concatenate(arrays), rng.integers(sum(lengths), size=9)
+    joined, indices = np.concatenate(arrays), rng.integers(sum(lengths), size=count)
     window = slice(indices.min(), indices.max() + 1)
     np.testing.assert_array_equal(Frames(arrays).take(indices), joined[indices])
     np.testing.assert_array_equal(Frames(arrays)[window], joined[window])

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices
-from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.exceptions import listing, warn
 
+SURVEY_VALUES = 2**16  # in float64 and read three times, more would leave the core's own cache
 OUTLIER_SPREAD = 10.0  # a standard deviation this many times the range of the middle 99 %
 _ANGLE_RANGES = ((-np.pi, np.pi), (0, 2 * np.pi), (-180, 180), (0, 360))
 
@@ -47,9 +48,10 @@ def survey(data: Trajectories, quiet: bool = False) -> Standardisation:
     frames = Frames(data)
     origin = frames[0:1].astype(np.float64)  # sums about a typical value do not cancel
     total, squares = np.zeros((2, frames.n_features))
-    for rows in frames.chunks():
+    for rows in spans(len(frames), max(8, SURVEY_VALUES // frames.n_features)):
         with np.errstate(invalid="ignore", over="ignore"):
-            shifted = frames[rows] - origin
+            shifted = frames[rows].astype(np.float64)
+            shifted -= origin
             total += np.ones(len(shifted)) @ shifted
             squares += np.einsum("ij,ij->j", shifted, shifted)
         if not np.isfinite(squares).all():

@@ -47,8 +47,9 @@ class Frames:
 
     def take(self, indices: Indices) -> Array:
         """A new array of the frames at ``indices``, in that order."""
-        if len(self.arrays) == 1:
-            return self.arrays[0][indices].astype(self.dtype, copy=False)
+        first = self.locate(indices.min(initial=len(self) - 1))[0]
+        if indices.max(initial=0) < self.offsets[first + 1]:  # one trajectory holds them all, which saves a copy
+            return np.asarray(self.arrays[first][indices - self.offsets[first]], self.dtype)
         order = np.argsort(indices)
         ascending = indices[order]
         bounds = np.searchsorted(ascending, self.offsets)
