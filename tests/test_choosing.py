@@ -1,9 +1,13 @@
+from unittest.mock import Mock
+
 import mdtraj as md
 import numpy as np
 import pytest
+from torch import nn
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
+from vampnet_plugin.training import judging, protocol
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +33,27 @@ def test_the_seed_changes_the_network_and_not_the_choice(chain, chosen):
 def test_either_may_be_given(chain, given, expected):
     model = vp.VAMPNet(seed=0, **given).fit_fetch(chain.trajectories)
     assert (model.n_states, model.lagtime) == expected
+
+
+@pytest.mark.parametrize("options", [{"seed": 0}, {"seed": 1}, {"seed": 0, "shared_lobes": False}])
+def test_the_model_is_that_of_the_chosen_settings_and_no_work_is_repeated(options, monkeypatch):
+    scarce = kt.lingering(2, slow=200, n_features=60, n_trajectories=100)
+    given = vp.VAMPNet(2, 5, **options).fit_fetch(scarce)
+    measure, cross_validate = (Mock(wraps=each) for each in (protocol.measure, judging.cross_validated_moments))
+    monkeypatch.setattr(protocol, "measure", measure)
+    monkeypatch.setattr(judging, "cross_validated_moments", cross_validate)
+    chosen = vp.VAMPNet(lagtime=5, **options).fit_fetch(scarce)
+    np.testing.assert_array_equal(chosen.koopman_matrix, given.koopman_matrix)
+    np.testing.assert_array_equal(chosen.held_out_timescales, given.held_out_timescales)
+    assert (chosen.held_out.n_networks, chosen.warnings) == (5, given.warnings)
+    assert (measure.call_count, cross_validate.call_count) == (2, 2)  # for the scan and for the model
+
+
+def test_a_users_lobe_is_trained_at_the_chosen_lag(chain):
+    lobe = nn.Sequential(nn.Linear(2, 7), nn.Tanh(), nn.Linear(7, 3))
+    model = vp.VAMPNet(3, seed=0, lobe=lobe).fit_fetch(chain.trajectories)
+    assert model.activations(chain.trajectories[0], layer=1).shape[1] == 7
+    np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.1)
 
 
 def test_alanine_dipeptide(ala2):

@@ -9,6 +9,7 @@ from torch import nn
 
 from vampnet_plugin.data.units import format_time
 from vampnet_plugin.fitting import MIN_PAIRS_PER_STATE, Fit, Plan, Problem, fit_model
+from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.choice import Choice
 from vampnet_plugin.kinetics.events import Events
 from vampnet_plugin.kinetics.moments import Moments
@@ -32,35 +33,37 @@ class _Search:
     """``plans`` gives the settings of a network with so many states. ``n_states`` and ``lagtime`` may be fixed.
 
     A network with spare states gives the timescales at all lags. They name the lags worth a trial with the right
-    number of states, and the first trial that passes the Chapman-Kolmogorov test wins.
+    number of states, and the first trial that passes the Chapman-Kolmogorov test wins. Folds have no say in that,
+    so they judge a trial only if it ``is_final``: the user's model.
     """
 
+    fit: Fit  # of the last network, which has the settings that were chosen
+
     def __init__(
-        self, plans: Callable[[int], Plan], problem: Problem, n_states: int | None, lagtime: int | None
+        self, plans: Callable[[int], Plan], problem: Problem, n_states: int | None, lagtime: int | None, is_final: bool
     ) -> None:
         self._plans, self._problem, self._n_states, self._lagtime = plans, problem, n_states, lagtime
         self._failed: list[tuple[int, int, str]] = []
-        self.model: VAMPNetModel | None = None  # of the last network, which has the settings that were chosen
+        self._is_final = is_final
 
     def _time(self, frames: float) -> str:
         return format_time(frames, self._problem.data.timestep_ps)
 
-    def _train(self, n_states: int, lagtime: int, needs_folds: bool) -> tuple[Fit, bool]:
-        plan, problem = self._plans(n_states), replace(self._problem, lagtime=lagtime)
-        is_scarce = problem.preparation(plan).protocol.measurement.is_scarce
-        (fit := Fit(plan, problem)).train(needs_folds or is_scarce)
-        self.model = fit.model()
+    def _train(self, n_states: int, lagtime: int, is_probe: bool) -> tuple[Kinetics, bool]:
+        """A new network's kinetics, and whether the data is scarce."""
+        self.fit = fit = Fit(self._plans(n_states), replace(self._problem, lagtime=lagtime))
+        preparation = self._problem.preparation(fit.plan, lagtime)
+        is_scarce = preparation.protocol.measurement.is_scarce
+        fit.train(is_scarce if is_probe else self._is_final, preparation)
         self._bar.update()
-        return fit, is_scarce
+        return fit.kinetics, is_scarce
 
     def _probe(self, lagtime: int) -> Spectrum:
         affordable = len(self._problem.data.pairs(lagtime)) // MIN_PAIRS_PER_STATE
-        fit, is_scarce = self._train(
-            max(3, min(max(PROBE_STATES, (self._n_states or 0) + 2), affordable)), lagtime, False
-        )
-        assert fit.kinetics is not None
-        held_out = fit.kinetics.held_out
-        return Spectrum.of(fit.kinetics, held_out if is_scarce and held_out and held_out.n_networks else None)
+        n_states = max(3, min(max(PROBE_STATES, (self._n_states or 0) + 2), affordable))
+        kinetics, is_scarce = self._train(n_states, lagtime, is_probe=True)
+        held_out = kinetics.held_out
+        return Spectrum.of(kinetics, held_out if is_scarce and held_out and held_out.n_networks else None)
 
     def _n_processes(self, spectrum: Spectrum, lagtime: int) -> int:
         return self._n_states - 1 if self._n_states else max(1, spectrum.n_processes(lagtime))
@@ -87,8 +90,7 @@ class _Search:
 
     def _trial(self, n_states: int, lagtime: int) -> str | None:
         """What speaks against these settings."""
-        kinetics = self._train(n_states, lagtime, True)[0].kinetics
-        assert kinetics is not None
+        kinetics, _ = self._train(n_states, lagtime, is_probe=False)
         if kinetics.default_multiples() == [1] or kinetics.ck_test().passed:
             return None
         return "the Chapman-Kolmogorov test fails"
@@ -210,14 +212,19 @@ def with_choice(model: VAMPNetModel | None, choice: Choice | None) -> VAMPNetMod
 
 
 def choose(
-    plans: Callable[[int], Plan], problem: Problem, n_states: int | None, lagtime: int | None, progress: bool | None
+    plans: Callable[[int], Plan],
+    problem: Problem,
+    n_states: int | None,
+    lagtime: int | None,
+    progress: bool | None,
+    is_final: bool,
 ) -> VAMPNetModel:
-    """A model with the settings that suit the data. Its ``choice`` says why."""
+    """A model with the settings that suit the data. Its ``choice`` says why. Folds judge it only if it ``is_final``."""
     if problem.data.provenance.bias:
         return _choose_under_bias(plans, problem, n_states)
-    search = _Search(plans, problem, n_states, lagtime)
-    choice = search.run(progress)
-    assert search.model is not None
-    model = search.model if choice.n_states > 1 else _single_state(search.model)
+    search = _Search(plans, problem, n_states, lagtime, is_final)
+    choice, model = search.run(progress), search.fit.model()
+    assert model is not None
+    model = model if choice.n_states > 1 else _single_state(model)
     with_choice(model, choice)
     return model

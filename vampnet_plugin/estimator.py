@@ -234,32 +234,34 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         self._parts = {"fit": (problem.data, problem.weights)}
         return self
 
-    def settle(self, plan: Plan, problem: Problem) -> tuple[Plan, Problem, VAMPNetModel | None]:
-        """With all that is "auto" chosen. If anything was, also the model of the search, which has the ``choice``."""
+    def _trial_plan(self, n_states: int) -> Plan:
+        return VAMPNet(n_states, 1, seed=0, device=self.device, progress=False).plan()
+
+    def settle(self, plan: Plan, problem: Problem, is_final: bool = False) -> tuple[Plan, Problem, VAMPNetModel | None]:
+        """With all that is "auto" chosen. If anything was, also the model of the search, which has the ``choice``.
+
+        Unless it ``is_final``, that model is not fully judged.
+        """
         n_states, lag = self._given()
         if n_states is not None and lag is not None:
             return plan, problem, None
-
-        def trial_plan(size: int) -> Plan:
-            return VAMPNet(size, 1, seed=0, device=self.device, progress=False).plan()
-
-        model = choose(trial_plan, problem, n_states, None if lag is None else problem.lagtime, self.progress)
+        lagtime = None if lag is None else problem.lagtime
+        model = choose(self._trial_plan, problem, n_states, lagtime, self.progress, is_final)
         if model.n_states > 1:
             plan = variant(self, n_states=model.n_states, seed=plan.seed).plan()
         warn_of_short(problem.data, model.lagtime)
         return plan, replace(problem, lagtime=model.lagtime), model
 
     def _train(self, plan: Plan, problem: Problem) -> None:
-        plan, problem, trial = self.settle(plan, problem)
-        is_same = (
-            trial and not plan.reversible and trial.settings.items() >= (plan.settings | {"seed": plan.seed}).items()
-        )
+        tried = self._trial_plan(plan.n_states)
+        is_same = (plan.settings, plan.seed, plan.reversible) == (tried.settings, tried.seed, tried.reversible)
+        plan, at_lag, trial = self.settle(plan, problem, is_final=is_same)
         if trial and (trial.n_states == 1 or is_same):
             self._model, self._is_stale = trial, False
         else:
-            fit = Fit(plan, problem)
+            fit = Fit(plan, at_lag)
             try:
-                fit.train()
+                fit.train(preparation=problem.preparation(plan, at_lag.lagtime))  # the search may have measured it
                 self._model, self._is_stale = with_choice(fit.model(), trial and trial.choice), False
             except KeyboardInterrupt:
                 self._model = fit.model() or self._model

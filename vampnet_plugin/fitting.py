@@ -23,7 +23,7 @@ from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.training import judging
 from vampnet_plugin.training.batches import Inputs, PairSet, pair_set
 from vampnet_plugin.training.history import History
-from vampnet_plugin.training.network import Network, one_thread, seeded, serial_numpy
+from vampnet_plugin.training.network import Network, on_cpu_by_default, one_thread, seeded, serial_numpy
 from vampnet_plugin.training.protocol import VALIDATION_PAIRS, Protocol, Task
 from vampnet_plugin.training.run import Run
 from vampnet_plugin.training.splits import MIN_PAIRS
@@ -48,13 +48,14 @@ class Problem:
     _prepared: dict[object, "Preparation"] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def preparation(self, plan: "Plan", lagtime: int | None = None) -> "Preparation":
-        """For this plan, at any lag. The latest is kept for fits that differ only in their seed."""
+        """For this plan, at any lag. The latest is kept for other plans that would measure the same."""
         problem = self if lagtime is None else replace(self, lagtime=lagtime)
-        key = (problem.lagtime, plan.n_states, plan.dim, repr(plan.recipe))
+        key = (problem.lagtime, plan.n_states, plan.dim, repr(plan.recipe), bool(plan.modules), plan.device)
         if key not in self._prepared:
             self._prepared.clear()
             self._prepared[key] = Preparation.of(plan, problem)
-        return self._prepared[key]
+        protocol, validation = self._prepared[key]
+        return Preparation(replace(protocol, task=plan), validation)
 
 
 @dataclass(frozen=True)
@@ -121,8 +122,8 @@ class Fit:
         self.plan, self.problem, self.history = plan, problem, History()
         self._rng = np.random.default_rng(plan.seed)
         self._run: Run | None = None
+        self._judged: _Analysis | None = None
         self._model: VAMPNetModel | None = None
-        self.kinetics: Kinetics | None = None  # of the training data, once there is a model
         self._is_trained = False
 
     def train(self, cross_validate: bool = True, preparation: Preparation | None = None) -> None:
@@ -136,7 +137,14 @@ class Fit:
             self._is_trained = True
             analysis = self._analyse(run)
             may_fold = cross_validate and given is None and plan.recipe.validation_fraction > 0
-            self._model = self._finish(analysis, self._judge(analysis, protocol, run, held, may_fold))
+            analysis.kinetics.held_out = self._judge(analysis, protocol, run, held, may_fold)
+            self._judged = analysis
+
+    @property
+    def kinetics(self) -> Kinetics:
+        """Of the training data, after :meth:`train`. Unlike the model, it costs no search for warnings."""
+        assert self._judged is not None
+        return self._judged.kinetics
 
     def _judge(
         self, analysis: _Analysis, protocol: Protocol, run: Run, held: PairSet | None, may_fold: bool
@@ -163,8 +171,8 @@ class Fit:
     def model(self) -> VAMPNetModel | None:
         """The model of the best weights so far, if there are any."""
         if self._model is None and self._run is not None and self._run.lobes is not None:
-            with _threads(self.plan, self.problem), serial_numpy():
-                self._model = self._finish(self._analyse(self._run), None, is_interrupted=True)
+            with _threads(self.plan, self.problem), on_cpu_by_default(), serial_numpy():
+                self._model = self._finish(self._judged or self._analyse(self._run))
         return self._model
 
     def _analyse(self, run: Run) -> _Analysis:
@@ -200,12 +208,11 @@ class Fit:
             rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights
         )
 
-    def _finish(self, analysis: _Analysis, held_out: HeldOut | None, is_interrupted: bool = False) -> VAMPNetModel:
+    def _finish(self, analysis: _Analysis) -> VAMPNetModel:
         plan, problem, (network, kinetics, sampled, koopman, events) = self.plan, self.problem, analysis
-        kinetics.held_out, self.kinetics = held_out, kinetics
-        if held_out is not None:
+        if (held_out := kinetics.held_out) is not None:
             self.history.overfitted = held_out.contradictions(koopman)
-        warnings = self._training_findings(is_interrupted) + kinetics.findings(koopman, events)
+        warnings = self._training_findings() + kinetics.findings(koopman, events)
         settings = plan.settings | {"seed": plan.seed, "weighted": problem.weights is not None}
         moments, sampled = (replace(each, third=None) for each in (koopman.plain.moments, sampled))
         provenance = problem.data.provenance
@@ -225,9 +232,9 @@ class Fit:
             populations,
         )
 
-    def _training_findings(self, is_interrupted: bool) -> list[str]:
+    def _training_findings(self) -> list[str]:
         history = self.history
-        if is_interrupted:
+        if self._judged is None:
             state = "no unseen data has judged it" if self._is_trained else "it has not converged"
             return [f"Training was interrupted; this is the best model so far, and {state}."]
         findings = []

@@ -36,7 +36,6 @@ def _run(problem: Problem, task: _Task) -> Member:
     else:
         model, kinetics = task.saved, task.saved.kinetics(problem.data, weights=problem.weights)
     assert model is not None
-    assert kinetics is not None
     matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples[1:]]
     probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
     return Member(model, np.array([model.koopman_matrix, *matrices]), probe)
