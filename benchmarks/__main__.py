@@ -32,6 +32,7 @@ BENCHMARKS = {
         coverage.memory,
         coverage.uneven_weights,
         answers.choice_chains,
+        answers.choice_scarce,
         answers.choice_systems,
         answers.passage_times,
         answers.trypsin_binding,

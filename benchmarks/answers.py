@@ -40,6 +40,18 @@ def choice_chains(scale):
     )
 
 
+def _chosen_size(slow, seed):
+    return vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow)).n_states
+
+
+def choice_scarce(scale):
+    rows = []
+    for slow in (None, 300):
+        sizes = np.array(in_parallel(_chosen_size, [(slow, seed) for seed in range(100, 100 + scale(20))]))
+        rows.append([slow or "none", len(sizes), (sizes == 1).sum(), (sizes == 2).sum(), (sizes > 2).sum()])
+    table(["slow process", "data sets", "one state", "two", "more"], rows)
+
+
 def _data(name):
     folder = systems.SHARED / name
     if name in ("pentapeptide", "trypsin"):

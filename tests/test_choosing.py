@@ -72,6 +72,19 @@ def test_where_no_lag_levels_off_the_interval_reaches_the_truth():
     assert 1.3 * model.timescales()[0] < truth < model.bootstrap(data).interval()[1][0]
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_spare_states_that_memorise_do_not_hide_a_real_process(seed):
+    model = vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow=200, n_features=60))
+    assert (model.n_states, model.confirmed.tolist()) == (2, [True])
+    assert model.timescales()[0] == pytest.approx(200, rel=0.5)
+    assert "memorise" in model.choice.reasons[0]
+
+
+def test_memorised_processes_get_no_states():
+    with pytest.warns(vp.VAMPNetWarning, match="No slow process"):
+        assert vp.VAMPNet(seed=0).fit_fetch(kt.lingering(0, n_features=60)).n_states == 1
+
+
 def test_noise_gets_no_states():
     noise = np.random.default_rng(0).normal(size=(10_000, 4))
     with pytest.warns(vp.VAMPNetWarning, match="No slow process"):

@@ -8,7 +8,7 @@ import numpy as np
 from torch import nn
 
 from vampnet_plugin.data.units import format_time
-from vampnet_plugin.fitting import MIN_PAIRS_PER_STATE, Fit, Plan, Problem, fit_model
+from vampnet_plugin.fitting import MIN_PAIRS_PER_STATE, Fit, Plan, Preparation, Problem, fit_model
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.choice import Choice
 from vampnet_plugin.kinetics.events import Events
@@ -49,21 +49,36 @@ class _Search:
     def _time(self, frames: float) -> str:
         return format_time(frames, self._problem.data.timestep_ps)
 
-    def _train(self, n_states: int, lagtime: int, is_probe: bool) -> tuple[Kinetics, bool]:
-        """A new network's kinetics, and whether the data is scarce."""
-        self.fit = fit = Fit(self._plans(n_states), replace(self._problem, lagtime=lagtime))
-        preparation = self._problem.preparation(fit.plan, lagtime)
-        is_scarce = preparation.protocol.measurement.is_scarce
-        fit.train(is_scarce if is_probe else self._is_final, preparation)
-        self._bar.update()
-        return fit.kinetics, is_scarce
+    def _prepare(self, n_states: int, lagtime: int) -> Preparation:
+        self.fit = Fit(self._plans(n_states), replace(self._problem, lagtime=lagtime))
+        return self._problem.preparation(self.fit.plan, lagtime)
 
-    def _probe(self, lagtime: int) -> Spectrum:
-        affordable = len(self._problem.data.pairs(lagtime)) // MIN_PAIRS_PER_STATE
-        n_states = max(3, min(max(PROBE_STATES, (self._n_states or 0) + 2), affordable))
-        kinetics, is_scarce = self._train(n_states, lagtime, is_probe=True)
+    def _train(self, preparation: Preparation, cross_validate: bool) -> Kinetics:
+        self.fit.train(cross_validate, preparation)
+        self._bar.update()
+        return self.fit.kinetics
+
+    def _probe(self, n_states: int, lagtime: int) -> Spectrum:
+        affordable = max(3, len(self._problem.data.pairs(lagtime)) // MIN_PAIRS_PER_STATE)
+        preparation = self._prepare(min(n_states, affordable), lagtime)
+        # Only scarce data calls for fewer states, though for so few it may not measure as scarce.
+        is_scarce = preparation.protocol.measurement.is_scarce or n_states < PROBE_STATES
+        kinetics = self._train(preparation, is_scarce)
         held_out = kinetics.held_out
         return Spectrum.of(kinetics, held_out if is_scarce and held_out and held_out.n_networks else None)
+
+    def _without_spare_states(self, lagtime: int) -> Spectrum | None:
+        """Of the network that grows from two states for as long as all its processes are confirmed.
+
+        On scarce data spare states memorise. Their processes mix with a real one, and then none is confirmed.
+        """
+        found = None
+        for n_states in range(2, PROBE_STATES):
+            spectrum = self._probe(n_states, lagtime)
+            if not (spectrum.unseen and spectrum.unseen.confirmed.all() and spectrum.n_real == n_states - 1):
+                break
+            found = spectrum
+        return found
 
     def _n_processes(self, spectrum: Spectrum, lagtime: int) -> int:
         return self._n_states - 1 if self._n_states else max(1, spectrum.n_processes(lagtime))
@@ -78,11 +93,14 @@ class _Search:
         return [lag for lag in lags if spectrum.has_levelled(lag, self._n_processes(spectrum, lag))] or lags[-1:]
 
     def _spectrum(self) -> Spectrum:
-        spectrum = self._probe(self._lagtime or 1)
+        spectrum = self._probe(n_states := max(PROBE_STATES, (self._n_states or 0) + 2), self._lagtime or 1)
+        is_lost = spectrum.unseen and not spectrum.n_real and not self._n_states
+        if is_lost and (smaller := self._without_spare_states(spectrum.lagtime)):
+            spectrum, n_states = smaller, smaller.n_real + 1
         for _ in range(MAX_PROBES - 1):
             if (lag := self._candidates(spectrum)[0]) <= PROBE_REACH * spectrum.lagtime:
                 break
-            later = self._probe(lag)
+            later = self._probe(n_states, lag)
             if later.n_real < max(1, spectrum.n_separated):
                 break
             spectrum = later
@@ -90,7 +108,7 @@ class _Search:
 
     def _trial(self, n_states: int, lagtime: int) -> str | None:
         """What speaks against these settings."""
-        kinetics, _ = self._train(n_states, lagtime, is_probe=False)
+        kinetics = self._train(self._prepare(n_states, lagtime), self._is_final)
         if kinetics.default_multiples() == [1] or kinetics.ck_test().passed:
             return None
         return "the Chapman-Kolmogorov test fails"
@@ -121,7 +139,9 @@ class _Search:
         where = " on unseen data" if spectrum.unseen else ""
         text = f"States: {n_states - 1} process(es) outlast the lag{where}, down to {self._time(last)}"
         if n_states - 1 == len(spectrum.best):
-            return f"{text}. That is all that the scan can hold, so there may be more."
+            is_small = spectrum.unseen and n_states < PROBE_STATES
+            limit = "Networks with more states memorise this data" if is_small else "That is all that the scan can hold"
+            return f"{text}. {limit}, so there may be more."
         if last > CLEAR_GAP * following:
             return f"{text}, and the next is {last / max(following, 1e-9):,.0f} times faster."
         fault = "is not confirmed" if n_states - 1 == spectrum.n_real and spectrum.unseen else "is too close to the lag"

@@ -56,5 +56,5 @@ class Choice(ShownAsTable):
             for lag, times in zip(self.lagtimes, self.timescales, strict=True)
         ]
         return TextTable(
-            self.headline, ["lag", "timescales of a network with spare states"], rows, self.reasons + self.alternatives
+            self.headline, ["lag", "timescales of the scan's network"], rows, self.reasons + self.alternatives
         )

@@ -21,7 +21,7 @@ OUTLASTS, FAR_OUTLASTS = 2, 10  # lags
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Of one network with spare states, trained at ``lagtime``. ``samples`` are shaped ``(lags, samples, processes)``.
+    """Of one network, trained at ``lagtime``. ``samples`` are shaped ``(lags, samples, processes)``.
 
     ``unseen`` is the verdict of folds, where the data is scarce enough to need one.
     """
@@ -78,7 +78,7 @@ class Spectrum:
         """The real processes above the last clear gap; zero without one."""
         times = self.best
         is_gap = (times[:-1] > CLEAR_GAP * times[1:]) & (times[:-1] > FASTEST_STATE)
-        is_gap[-1] &= times[-1] < self.lagtime  # the last state of a network takes what is left over
+        is_gap[-1:] &= times[-1] < self.lagtime  # the last state of a network takes what is left over
         return int(np.flatnonzero(is_gap[: self.n_real]).max(initial=-1)) + 1
 
     @property
