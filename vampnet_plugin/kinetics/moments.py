@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from deeptime.covariance import Covariance, CovarianceModel
+from deeptime.covariance import CovarianceModel, moments_XX
 
 from vampnet_plugin.arrays import Array, Indices, Rows
 from vampnet_plugin.data.frames import spans
 from vampnet_plugin.data.pairs import Pairs
 
-CHUNK_PAIRS = 32_768
+CHUNK_PAIRS = 16_384
 
 
 @dataclass(frozen=True)
@@ -116,16 +116,12 @@ def block_moments(
     second = np.zeros((len(bounds) - 1, 2 * n, 2 * n))
     third = np.zeros((len(second), n, 2 * n, 2 * n)) if with_third else None
     for block in range(len(second)):
-        estimator, total = Covariance(bessels_correction=False, sparse_mode="dense"), 0.0
         for starts, joint in pair_chunks(memberships, pairs, bounds[block], bounds[block + 1], timelagged):
-            pair_weights = np.ones(len(starts)) if weights is None else weights[starts]
-            if pair_weights.any():
-                estimator.partial_fit(joint, weights=None if weights is None else pair_weights)
-                total += pair_weights.sum()
+            pair_weights = None if weights is None else weights[starts]
+            second[block] += moments_XX(joint, weights=pair_weights, sparse_mode="dense")[2]
             if third is not None:
-                third[block] += [(joint.T * (pair_weights * joint[:, state])) @ joint for state in range(n)]
-        if total:
-            second[block] = total * estimator.fetch_model().cov_00
+                weighted = joint.T if pair_weights is None else joint.T * pair_weights
+                third[block] += [(weighted * joint[:, state]) @ joint for state in range(n)]
     if not second.any():
         raise ValueError(f"No pair at a lag of {lagtime} frames starts at a frame with a positive weight.")
     return Moments(lagtime, len(pairs), second, third)
