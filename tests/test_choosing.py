@@ -85,6 +85,13 @@ def test_memorised_processes_get_no_states():
         assert vp.VAMPNet(seed=0).fit_fetch(kt.lingering(0, n_features=60)).n_states == 1
 
 
+def test_a_single_state_has_the_chosen_lag_after_a_longer_one_was_tried():
+    with pytest.warns(vp.VAMPNetWarning, match="No slow process"):
+        model = vp.VAMPNet(seed=0).fit_fetch(kt.lingering(0, n_features=60, timescale=60))
+    assert (model.lagtime, model.choice.lagtime, model.moments.n_pairs) == (1, 1, 50 * 199)
+    assert "1 state," in repr(model)
+
+
 def test_noise_gets_no_states():
     noise = np.random.default_rng(0).normal(size=(10_000, 4))
     with pytest.warns(vp.VAMPNetWarning, match="No slow process"):

@@ -193,8 +193,8 @@ class _Search:
         return Choice(n_states, lagtime, has_levelled, reasons, runners_up, *scan, later[::-2][::-1])  # type: ignore[call-arg]
 
 
-def _single_state(probe: VAMPNetModel) -> VAMPNetModel:
-    """The model of data in which the network ``probe`` found nothing slow."""
+def _single_state(probe: VAMPNetModel, lagtime: int, n_pairs: int) -> VAMPNetModel:
+    """The model of data in which nothing is slow. ``probe``, the search's last network, may have another lag."""
     with on_cpu_by_default():
         layer = nn.Linear(probe.n_features, 1, device="meta").to_empty(device="cpu").float()
     for weights in layer.parameters():
@@ -202,7 +202,7 @@ def _single_state(probe: VAMPNetModel) -> VAMPNetModel:
     network = Network(
         Lobes(nn.Sequential(layer, Softmax())).eval(), probe.network.mean, probe.network.scale, np.arange(1)
     )
-    moments = Moments(probe.lagtime, probe.moments.n_pairs, np.full((2, 2), float(probe.moments.n_pairs)))
+    moments = Moments(lagtime, n_pairs, np.full((2, 2), float(n_pairs)))
     settings = probe.settings | {"n_states": 1}
     return VAMPNetModel(
         network, moments, False, probe.provenance, probe.history, Events([], [], []), [NOTHING_SLOW], settings
@@ -245,6 +245,7 @@ def choose(
     search = _Search(plans, problem, n_states, lagtime, is_final)
     choice, model = search.run(progress), search.fit.model()
     assert model is not None
-    model = model if choice.n_states > 1 else _single_state(model)
+    if choice.n_states == 1:
+        model = _single_state(model, choice.lagtime, len(problem.data.pairs(choice.lagtime)))
     with_choice(model, choice)
     return model

@@ -476,7 +476,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
             estimate = format_time(time, self.timestep_ps) + (", a lower bound" if self.lower_bounds[index] else "")
             rows.append([f"timescale {index + 1}", estimate, f"{self.events.counts[index]:,} events", unseen])
         rows += [[f"state {index}", f"{share:.1%}", "", ""] for index, share in enumerate(self.stationary_distribution)]
-        title = f"VAMPnet: {self.n_states} states, {self.n_features} feature(s), lag {lag}"
+        title = f"VAMPnet: {self.n_states} state{'s' * (self.n_states > 1)}, {self.n_features} feature(s), lag {lag}"
         notes = [f"Warning: {text}" for text in self.warnings]
         notes += [f"The populations are unbiased. {NO_KINETICS}."] * self.is_biased
         return TextTable(title, ["", "estimate", "rests on", "on unseen data"], rows, notes)
