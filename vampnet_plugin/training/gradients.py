@@ -47,34 +47,36 @@ class Backpropagation:
         weights = trainable(nn.Sequential(*layers))
         self._gradient = weights[0].new_empty(sum(each.numel() for each in weights))
         views = iter(self._gradient.split([each.numel() for each in weights]))
-        self._first, *self._later = layers
+        self._first, *later = layers
         self._first_parts, *self._later_parts = (
             [next(views).view_as(each) for each in layer.parameters()] for layer in layers
         )
-        self._first_bias, *self._later_biases = (layer.bias.detach()[:, None] for layer in layers)
-        self._later_weights = [weight_of(layer).detach() for layer in self._later]
+        *self._hidden_biases, last_bias = (layer.bias.detach() for layer in layers)
+        self._last_bias, self._later_weights = last_bias[:, None], [weight_of(layer).detach() for layer in later]
         self._has_softmax, self._one = has_softmax, self._gradient.new_ones(())
 
     def __call__(self, frames: Tensor, slope: Slope) -> Tensor:
-        inputs, hidden = frames.T, []
-        values = torch.addmm(self._first_bias, weight_of(self._first), inputs)
-        for bias, weight in zip(self._later_biases, self._later_weights, strict=True):
+        *hidden_weights, last_weight = weight_of(self._first), *self._later_weights
+        values, hidden = frames, []
+        # With one row per frame, the weights' gradients multiply up to four times faster on Intel's processors.
+        for bias, weight in zip(self._hidden_biases, hidden_weights, strict=True):
+            values = torch.addmm(bias, values, weight.T)
             gates = values.sigmoid()  # kept, since SiLU's own derivative would compute them again
             hidden.append((values.mul_(gates), gates))
-            values = torch.addmm(bias, weight, values)
-        upstream = _through_softmax(values, slope) if self._has_softmax else slope(values)
+        outputs = torch.addmm(self._last_bias, last_weight, values.T)
+        upstream = (_through_softmax(outputs, slope) if self._has_softmax else slope(outputs)).T
         for weight, (by_weight, by_bias) in zip(self._later_weights[::-1], self._later_parts[::-1], strict=True):
             units, gates = hidden.pop()
-            torch.sum(upstream, 1, out=by_bias)
-            torch.mm(upstream, units.T, out=by_weight)
+            torch.sum(upstream, 0, out=by_bias)
+            torch.mm(upstream.T, units, out=by_weight)
             derivatives = torch.lerp(units, self._one, gates, out=gates)
-            upstream = torch.mm(weight.T, upstream, out=units).mul_(derivatives)
+            upstream = torch.mm(upstream, weight, out=units).mul_(derivatives)
         by_weight, by_bias = self._first_parts
-        torch.sum(upstream, 1, out=by_bias)
+        torch.sum(upstream, 0, out=by_bias)
         if isinstance(self._first, ConditionedLinear):
-            self._first.pull_back(torch.mm(inputs, upstream.T).T, by_weight)
+            self._first.pull_back(torch.mm(upstream.T, frames), by_weight)
         else:
-            torch.mm(upstream, frames, out=by_weight)
+            torch.mm(upstream.T, frames, out=by_weight)
         return self._gradient
 
 
