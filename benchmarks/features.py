@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import mdtraj as md
 import numpy as np
@@ -53,7 +54,8 @@ def features(_):
     for kind, (ours, theirs) in times.items():
         rows.append([kind, f"{1e3 * ours / len(frames):.3f}", f"{theirs / ours:.1f}", f"{ours / reading:.2f}"])
     table(["trypsin, one thread", "ms per frame", "times faster than mdtraj", "over reading the XTC"], rows)
-    seconds = [timed(vp.load, FOLDER / "*.xtc", top, "contacts", n_jobs=n)[1] for n in (1, os.cpu_count())]
+    load = partial(vp.load, FOLDER / "*.xtc", top, "contacts")
+    seconds = [_least(partial(load, n_jobs=n), repeats=3) for n in (1, os.cpu_count())]
     print(f"All contacts of all files: {seconds[0]:.1f} s on one core, {seconds[1]:.1f} s on {os.cpu_count()}.\n")
 
 
