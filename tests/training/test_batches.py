@@ -100,6 +100,16 @@ def test_folds_keep_trajectories_whole_and_spread_a_rare_state():
         assert np.concatenate(arrays)[held.starts].sum() == 5 * 99
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_folds_spread_a_rare_state_among_unequal_and_weightless_trajectories(seed):
+    rng = np.random.default_rng(seed)
+    levels = rng.permutation([5.0] * 5 + [-9.0] * 4 + [0.0] * 41)
+    arrays = [np.full((length, 1), level) for length, level in zip(rng.integers(95, 105, 50), levels, strict=True)]
+    values, owners = np.concatenate(arrays)[:, 0], np.repeat(np.arange(50), list(map(len, arrays)))
+    splits = folds(*pool_of(arrays, 1, 1.0 * (values >= 0)), torch.ones(1, 1))
+    assert [len(set(owners[held.starts[values[held.starts] > 0]])) for _, held in splits] == [1] * 5
+
+
 def test_noise_has_the_given_variances_and_spares_the_data():
     inputs = Inputs(Frames([np.zeros((20_000, 2))]), np.zeros(2), np.ones(2), torch.device("cpu"))
     noisy, rows = NoisyInputs(inputs, torch.tensor([0.25, 9.0]), np.random.default_rng(0)), np.arange(20_000)
