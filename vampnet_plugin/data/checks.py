@@ -83,9 +83,9 @@ def _wraps(before: Array, after: Array) -> Array:
         period = stop - start
         inside = (low > start - 1e-3 * period) & (high < stop + 1e-3 * period)
         reaches_ends = (low < start + 0.01 * period) & (high > stop - 0.01 * period)
+        fits = inside & reaches_ends & (largest > 0.9 * period)
         # A bell curve can span the range by chance, but has almost nothing near its ends.
-        crowds_ends = (np.abs(before - (start + stop) / 2) > 0.45 * period).sum(axis=0) >= 8
-        wraps |= inside & reaches_ends & crowds_ends & (largest > 0.9 * period)
+        wraps[fits] |= (np.abs(before[:, fits] - (start + stop) / 2) > 0.45 * period).sum(axis=0) >= 8
     return wraps
 
 
