@@ -5,6 +5,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 
 import psutil
 from joblib import Parallel, delayed
@@ -21,9 +22,16 @@ def in_parallel(function, argument_lists):
     return Parallel(n_jobs=-1)(delayed(_quietly)(function, arguments) for arguments in argument_lists)
 
 
-def in_fresh_process(function, *arguments):
+@contextmanager
+def fresh_process():
+    """Gives a function that makes calls in one new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_quietly, function, arguments).result()
+        yield lambda function, *arguments: pool.submit(_quietly, function, arguments).result()
+
+
+def in_fresh_process(function, *arguments):
+    with fresh_process() as call:
+        return call(function, *arguments)
 
 
 def timed(function, *arguments, **options):

@@ -1,6 +1,7 @@
 """Time and memory beside deeptime's VAMPNet, with the same threads on offer."""
 
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import peers, systems
-from benchmarks.harness import PeakMemory, in_fresh_process, table, timed
+from benchmarks.harness import PeakMemory, fresh_process, in_fresh_process, table, timed
 from vampnet_plugin.fitting import fit_model
 from vampnet_plugin.training.network import one_thread
 
@@ -21,49 +22,59 @@ CONTENDERS = {
 }
 
 
-def _contend(contender, n_states, path, lagtime, n_runs):
-    """The extra MB of a first run, and the seconds and timescales of further ones. Needs a process of its own."""
-    data, fit, runs = [np.load(path)], CONTENDERS[contender], []
+def _extra_megabytes(contender, path, n_states, lagtime):
+    """Of a first run in its process. The watching thread competes with the fit, so that run is not timed."""
+    data = [np.load(path)]
     torch.optim.Adam([torch.zeros(1)])  # its imports are no part of the peers' memory
-    with PeakMemory() as memory:  # its thread competes with the fit, so that run is not timed
-        fit(data, n_states, lagtime, 0)
-    for seed in range(n_runs):
-        transform, seconds = timed(fit, data, n_states, lagtime, seed)
-        runs.append((seconds, systems.timescales_of([transform(data[0])], lagtime)))
-    return memory.peak - memory.before, runs
+    with PeakMemory() as memory:
+        CONTENDERS[contender](data, n_states, lagtime, 0)
+    return memory.peak - memory.before
+
+
+def _seconds_and_timescales(contender, path, n_states, lagtime, seed):
+    data = [np.load(path)]
+    transform, seconds = timed(CONTENDERS[contender], data, n_states, lagtime, seed)
+    return seconds, systems.timescales_of([transform(data[0])], lagtime)
+
+
+def _contend(system, n_states, counts):
+    """Each contender's extra MB and runs. They take turns, so that a host's changing load slows all alike."""
+    turns = sorted(((seed + 0.5) / count, name, seed) for name, count in counts.items() for seed in range(count))
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as processes:
+        np.save(path := Path(folder) / "data.npy", system.data[0])
+        task, runs = (path, n_states, system.lagtime), {name: [] for name in counts}
+        calls = {name: processes.enter_context(fresh_process()) for name in counts}
+        extra = {name: call(_extra_megabytes, name, *task) for name, call in calls.items()}
+        for _, name, seed in turns:
+            runs[name].append(calls[name](_seconds_and_timescales, name, *task, seed))
+    return extra, runs
 
 
 def speed_ala2(scale):
-    _speed("ala2", 6, (10, 1, 2, 1), scale)
+    _speed("ala2", 6, (30, 1, 6, 1), scale)
 
 
 def speed_ntl9(scale):
-    _speed("ntl9", 5, (5, 0, 1, 0), scale)
+    _speed("ntl9", 5, (9, 0, 3, 0), scale)
 
 
 def _speed(name, n_states, counts, scale):
     system, rows, seconds = getattr(systems, name)(), [], {}
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "data.npy", system.data[0])
-        for contender, n_runs in zip(CONTENDERS, counts, strict=True):
-            if not n_runs:
-                continue
-            extra, runs = in_fresh_process(_contend, contender, n_states, path, system.lagtime, scale(n_runs))
-            errors = np.array([systems.errors(run[1], system) for run in runs])
-            passed = (
-                np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
-            )
-            seconds[contender] = np.median([run[0] for run in runs])
-            rows.append(
-                [
-                    contender,
-                    f"{passed.sum()} of {len(runs)}",
-                    f"{np.median(errors[:, 0]):+.1%}",
-                    f"{seconds[contender]:.2f}",
-                    f"{seconds[contender] / seconds['default']:.1f}",
-                    f"{extra:.0f}",
-                ]
-            )
+    extra, runs = _contend(system, n_states, {each: scale(n) for each, n in zip(CONTENDERS, counts, strict=True) if n})
+    for contender, own in runs.items():
+        errors = np.array([systems.errors(timescales, system) for _, timescales in own])
+        passed = np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
+        seconds[contender] = np.median([run[0] for run in own])
+        rows.append(
+            [
+                contender,
+                f"{passed.sum()} of {len(own)}",
+                f"{np.median(errors[:, 0]):+.1%}",
+                f"{seconds[contender]:.2f}",
+                f"{seconds[contender] / seconds['default']:.1f}",
+                f"{extra[contender]:.0f}",
+            ]
+        )
     table(
         [
             f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)",
