@@ -80,13 +80,11 @@ class ConditionedLinear(nn.Module):
             return self.learned.mm(self.basis.T)
         return (self.learned[:, -len(self.gains) :] * self.gains).addmm_(self.learned.mm(self.reduction), self.basis.T)
 
-    def pull_back(self, upstream: Tensor, frames: Tensor, by_learned: Tensor) -> None:
-        """Write the gradient for ``learned``, from that for the outputs at ``frames``."""
+    def pull_back(self, by_weight: Tensor, by_learned: Tensor) -> None:
+        """Write the gradient for ``learned``, from that for :meth:`weight`."""
         if self.reduction is None:
-            # Rows as long as the layer is wide fill the processor's vectors; a few inputs rarely do.
-            torch.mm(frames.T.mm(upstream).T, self.basis, out=by_learned)
+            torch.mm(by_weight, self.basis, out=by_learned)
         else:
-            by_weight = upstream.T.mm(frames)
             torch.mm(by_weight.mm(self.basis), self.reduction.T, out=by_learned)
             by_learned[:, -len(self.gains) :].addcmul_(by_weight, self.gains)
 

@@ -74,7 +74,7 @@ class Backpropagation:
         by_weight, by_bias = self._first_parts
         torch.sum(upstream, 0, out=by_bias)
         if isinstance(self._first, ConditionedLinear):
-            self._first.pull_back(upstream, frames, by_weight)
+            self._first.pull_back(torch.mm(upstream.T, frames), by_weight)
         else:
             torch.mm(upstream.T, frames, out=by_weight)
         return self._gradient

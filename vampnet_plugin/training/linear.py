@@ -51,7 +51,7 @@ def slow_directions(instant: Tensor, lagged: Tensor, ridge: Tensor, n_directions
     half = torch.linalg.solve_triangular(factor, lagged, upper=False)
     whitened = torch.linalg.solve_triangular(factor.T, half, upper=True, left=False)
     n_trials = 2 * n_directions + 10
-    if len(whitened) <= 3 * n_trials:
+    if len(whitened) <= 2 * n_trials:
         vectors = torch.linalg.svd(whitened).U
     else:
         vectors = torch.svd_lowrank(whitened, q=n_trials, niter=6)[0]

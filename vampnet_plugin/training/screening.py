@@ -53,10 +53,9 @@ def _single_memories(pairs: PairSet) -> tuple[Tensor, Tensor]:
     """The autocorrelations of each feature and of its magnitude."""
     sums = torch.zeros(2, 3, pairs.inputs.n_features, dtype=torch.float64)
     for x, y in chunks(pairs):
-        ones = torch.ones(len(x))  # a product with these sums few columns three times faster than sum()
-        square, lagged = ones @ (x * x).addcmul_(y, y) / 2, x * y
-        sums[0] += torch.stack([(ones @ x + ones @ y) / 2, square, ones @ lagged])
-        sums[1] += torch.stack([(ones @ x.abs_() + ones @ y.abs_()) / 2, square, ones @ lagged.abs_()])
+        square, lagged = (x * x).addcmul_(y, y).sum(0) / 2, x * y
+        sums[0] += torch.stack([(x + y).sum(0) / 2, square, lagged.sum(0)])
+        sums[1] += torch.stack([x.abs_().add_(y.abs_()).sum(0) / 2, square, lagged.abs_().sum(0)])
     return _autocorrelation(sums[0] / len(pairs)), _autocorrelation(sums[1] / len(pairs))
 
 

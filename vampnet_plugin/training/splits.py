@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.frames import chunk_rows, spans
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.batches import PairSet
 
@@ -69,15 +68,14 @@ def _dealt(places: Array) -> Array:
 
 
 def _profiles(pool: PairSet, blocks: Array, n_blocks: int) -> Tensor:
-    """Each block's mean inputs, followed by their mean magnitudes, over evenly spaced frames."""
-    bounds, width = np.searchsorted(blocks, np.arange(n_blocks + 1)), pool.inputs.n_features
-    counts, profiles = np.diff(bounds), torch.zeros(n_blocks, 2 * width)
-    per_block, filled = min(int(np.clip(50_000 // width, 50, 250)), counts.max()), np.flatnonzero(counts)
-    for rows in spans(len(filled), max(1, chunk_rows(width) // per_block)):
-        group = filled[rows]
-        numbers = bounds[group, None] + np.arange(per_block) * counts[group, None] // per_block
-        frames = pool.inputs.take(pool.starts[numbers.ravel()]).cpu().unflatten(0, numbers.shape)
-        profiles[group] = torch.cat([frames.mean(1), frames.abs_().mean(1)], dim=1)
+    """Each block's mean inputs, followed by their mean magnitudes."""
+    profiles = torch.zeros(n_blocks, 2 * pool.inputs.n_features)
+    per_block = int(np.clip(50_000 // pool.inputs.n_features, 50, 250))
+    for block in range(n_blocks):
+        sample = pool[slice(*np.searchsorted(blocks, [block, block + 1]))].thinned(per_block)
+        if len(sample):
+            frames = pool.inputs.take(sample.starts).cpu()
+            profiles[block] = torch.cat([frames, frames.abs()], dim=1).sum(0) / len(sample)
     return profiles
 
 
