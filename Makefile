@@ -37,6 +37,7 @@ test-package: .venv/ready
 
 benchmarks: .venv/ready
 	.venv/bin/python -m benchmarks
+	.venv/bin/python -m benchmarks.results
 
 notebooks: pyemma
 	.venv/bin/python scripts/run_notebooks.py notebooks/*.ipynb

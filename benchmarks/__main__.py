@@ -1,13 +1,12 @@
-"""Run the benchmarks and print their tables."""
+"""Run the benchmarks and save their results for the manual."""
 
 import argparse
-import math
 import warnings
 
 import torch
 
 import vampnet_plugin as vp
-from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, speed
+from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, results, speed
 
 BENCHMARKS = {
     function.__name__: function
@@ -49,14 +48,16 @@ BENCHMARKS = {
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
-    parser.add_argument("--share", type=float, default=1.0, help="run this share of the repeats")
+    parser.add_argument("--share", type=float, default=1.0, help="run this share of the repeats, and save nothing")
     args = parser.parse_args()
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", vp.VAMPNetWarning)
     for name in args.names or BENCHMARKS:
         print(f"## {name} ({torch.get_num_threads()} threads)\n", flush=True)
-        BENCHMARKS[name](lambda count: math.ceil(count * args.share))
+        BENCHMARKS[name](section := results.Section(name, args.share))
+        if args.share == 1:
+            section.save()
 
 
 if __name__ == "__main__":

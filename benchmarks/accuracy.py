@@ -7,7 +7,7 @@ from deeptime.decomposition import VAMP
 
 import vampnet_plugin as vp
 from benchmarks import known_truth, peers, systems
-from benchmarks.harness import in_parallel, table
+from benchmarks.harness import in_parallel
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.training.recipes import DEFAULT
 
@@ -22,21 +22,21 @@ def _reference_run(name, n_states, seed, recipe=DEFAULT):
     return systems.errors(model.timescales(), system), model.held_out.n_networks > 1
 
 
-def success(scale):
+def success(section):
     cases = [("ala2", n, 100, 0.1) for n in (4, 6, 8)]
     cases += [("double_well", n, 20, 0.05) for n in (2, 5)] + [("folding_model", 2, 20, 0.05)]
     cases += [("ala2_msmbuilder", 3, 20, 0.05)] if systems.SHARED.exists() else []
     rows = []
     for name, n_states, n_seeds, limit in cases:
-        runs = in_parallel(_reference_run, [(name, n_states, seed) for seed in range(scale(n_seeds))])
+        runs = in_parallel(_reference_run, [(name, n_states, seed) for seed in section.seeds(n_seeds)])
         errors = np.abs([run[0] for run in runs])
         passed = f"{(errors.max(axis=1) <= limit).sum()} of {len(runs)} within {limit:.0%}"
         folded = sum(run[1] for run in runs)
         rows.append([name, n_states, passed, f"{np.median(errors[:, 0]):.1%}", f"{errors.max():.1%}", folded])
-    table(["system", "states", "runs", "median error, slowest", "largest error", "needed folds"], rows)
-    runs = in_parallel(_reference_run, [("ntl9", 5, seed) for seed in range(scale(10))])
+    section.table(["system", "states", "runs", "median error, slowest", "largest error", "needed folds"], rows)
+    runs = in_parallel(_reference_run, [("ntl9", 5, seed) for seed in section.seeds(10)])
     times = (1 + np.array([run[0] for run in runs])) * systems.ntl9().reference
-    table(
+    section.table(
         ["ntl9, 5 states", "timescale 1", "timescale 2", "timescale 3"],
         [[f"lowest of {len(runs)}", *times.min(axis=0).round(1)], ["highest", *times.max(axis=0).round(1)]],
     )
@@ -50,10 +50,10 @@ def _truth_run(name, seed, recipe=DEFAULT):
     return np.abs(model.timescales() / ideal - 1).max(), bool(model.warnings)
 
 
-def truth(scale):
+def truth(section):
     rows = []
     for name in known_truth.CASES:
-        errors, warned = np.array(in_parallel(_truth_run, [(name, seed) for seed in range(scale(6))])).T
+        errors, warned = np.array(in_parallel(_truth_run, [(name, seed) for seed in section.seeds(6)])).T
         is_wrong = errors > 0.1
         rows.append(
             [
@@ -63,7 +63,7 @@ def truth(scale):
                 int((is_wrong & (warned == 0)).sum()),
             ]
         )
-    table(["case", "within 10 %", "median error", "wrong without a warning"], rows)
+    section.table(["case", "within 10 %", "median error", "wrong without a warning"], rows)
 
 
 def _unseen_scores(name, seed):
@@ -90,13 +90,13 @@ def _unseen_scores(name, seed):
     ]
 
 
-def little_data(scale):
+def little_data(section):
     rows = []
     for name, n_seeds in [*((name, 2) for name in known_truth.LITTLE_DATA), ("ntl9, 666 contacts", 8)]:
-        runs = in_parallel(_unseen_scores, [(name, 100 + seed) for seed in range(scale(n_seeds))])
+        runs = in_parallel(_unseen_scores, [(name, seed) for seed in section.seeds(n_seeds, first=100)])
         scores = np.mean(runs, axis=0)
         rows.append([name, *(f"{score:.3f}" for score in scores)])
-    table(["VAMP-2 on unseen trajectories", "default", "tutorial", "40-state MSM"], rows)
+    section.table(["VAMP-2 on unseen trajectories", "default", "tutorial", "40-state MSM"], rows)
 
 
 ABLATIONS = {
@@ -124,13 +124,13 @@ def _trace_score(seed, recipe):
     return _fit(systems.System(pieces[:50], 1, None), 3, seed, recipe).score(pieces[50:])
 
 
-def ablation(scale):
+def ablation(section):
     rows = []
     for label, changes in ABLATIONS.items():
         recipe = replace(DEFAULT, **changes)
-        passed, errors, empty = np.array(in_parallel(_ala2_ablation, [(s, recipe) for s in range(scale(16))])).T
-        hard = in_parallel(_truth_run, [(name, s, recipe) for name in HARD_CASES for s in range(scale(2))])
-        unseen = np.mean(in_parallel(_trace_score, [(s, recipe) for s in range(scale(4))]))
+        passed, errors, empty = np.array(in_parallel(_ala2_ablation, [(s, recipe) for s in section.seeds(16)])).T
+        hard = in_parallel(_truth_run, [(name, s, recipe) for name in HARD_CASES for s in section.seeds(2)])
+        unseen = np.mean(in_parallel(_trace_score, [(s, recipe) for s in section.seeds(4)]))
         rows.append(
             [
                 label,
@@ -141,7 +141,7 @@ def ablation(scale):
                 f"{unseen:.3f}",
             ]
         )
-    table(
+    section.table(
         [
             "recipe",
             "ala2 succeeds",

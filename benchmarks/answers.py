@@ -7,7 +7,7 @@ from deeptime.markov.msm import MarkovStateModel
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import landscapes, systems
-from benchmarks.harness import in_parallel, table, timed
+from benchmarks.harness import in_parallel, timed
 
 
 def _chosen_chain(seed):
@@ -24,8 +24,8 @@ def _chosen_chain(seed):
     return True, true, sampled, model.choice.has_levelled
 
 
-def choice_chains(scale):
-    runs = np.array(in_parallel(_chosen_chain, [(seed,) for seed in range(100, 100 + scale(100))]))
+def choice_chains(section):
+    runs = np.array(in_parallel(_chosen_chain, [(seed,) for seed in section.seeds(100, first=100)]))
     header = [
         "blobs",
         "chains",
@@ -34,7 +34,7 @@ def choice_chains(scale):
         "right for the sampled states",
         "levelled off",
     ]
-    table(
+    section.table(
         header,
         [[name, len(part), *part.sum(axis=0)] for name, part in (("apart", runs[::2]), ("overlapping", runs[1::2]))],
     )
@@ -44,12 +44,12 @@ def _chosen_size(slow, seed):
     return vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow)).n_states
 
 
-def choice_scarce(scale):
+def choice_scarce(section):
     rows = []
     for slow in (None, 300):
-        sizes = np.array(in_parallel(_chosen_size, [(slow, seed) for seed in range(100, 100 + scale(20))]))
+        sizes = np.array(in_parallel(_chosen_size, [(slow, seed) for seed in section.seeds(20, first=100)]))
         rows.append([slow or "none", len(sizes), (sizes == 1).sum(), (sizes == 2).sum(), (sizes > 2).sum()])
-    table(["slow process", "data sets", "one state", "two", "more"], rows)
+    section.table(["slow process", "data sets", "one state", "two", "more"], rows)
 
 
 def _data(name):
@@ -79,9 +79,9 @@ def _chosen_system(name):
     ]
 
 
-def choice_systems(_):
+def choice_systems(section):
     names = ["ntl9", "trypsin", "ala2_paper", "ala2", "pentapeptide", "double_well", "folding_model"]
-    table(
+    section.table(
         ["system", "states", "lag", "timescales", "levelled off", "single fits"],
         in_parallel(_chosen_system, [(name,) for name in names]),
     )
@@ -105,27 +105,25 @@ def _passage_holds(name, seed):
     return low < MarkovStateModel(matrix).mfpt(source, target) < high, high / low
 
 
-def passage_times(scale):
+def passage_times(section):
     rows = []
     for name in PASSAGES:
-        holds, widths = np.transpose(in_parallel(_passage_holds, [(name, seed) for seed in range(scale(100))]))
+        holds, widths = np.transpose(in_parallel(_passage_holds, [(name, seed) for seed in section.seeds(100)]))
         rows.append([name, len(holds), int(holds.sum()), f"{np.median(widths):.2f}"])
-    table(["passage", "chains", "interval holds", "median upper over lower end"], rows)
+    section.table(["passage", "chains", "interval holds", "median upper over lower end"], rows)
 
 
-def trypsin_binding(_):
+def trypsin_binding(section):
     folder = systems.SHARED / "trypsin"
     data = vp.load(folder / "*.xtc", top=folder / "trypsin.pdb", features="auto", timestep="1 ns")
     distances = -np.log(np.concatenate(data))
     truths = np.column_stack([distances[:, 170] < 0.4, distances[:, :223].min(axis=1) > 0.6])
-    for model in (vp.VAMPNet(seed=0).fit_fetch(data), vp.VAMPNet(4, 5, seed=0).fit_fetch(data)):
-        members = np.eye(model.n_states)[np.concatenate(model.dtrajs(data))]
-        shared = members.T @ truths
-        jaccard = shared / (members.sum(axis=0)[:, None] + truths.sum(axis=0) - shared)
-        print(
-            f"{model.n_states} states, lag {model.lagtime}; Jaccard, bound and unbound {jaccard.max(axis=0).round(2)}"
-        )
-        print(model.binding(data, *jaccard.argmax(axis=0)), end="\n\n")
+    model = vp.VAMPNet(seed=0).fit_fetch(data)
+    members = np.eye(model.n_states)[np.concatenate(model.dtrajs(data))]
+    shared = members.T @ truths
+    jaccard = shared / (members.sum(axis=0)[:, None] + truths.sum(axis=0) - shared)
+    binding = model.binding(data, *jaccard.argmax(axis=0)).table()
+    section.table(binding.header, binding.rows)
 
 
 def _narrowing(seed):
@@ -144,14 +142,16 @@ def _narrowing(seed):
     return outcomes
 
 
-def restarts(scale):
-    runs = np.array(in_parallel(_narrowing, [(seed,) for seed in range(scale(20))]))
+def restarts(section):
+    runs = np.array(in_parallel(_narrowing, [(seed,) for seed in section.seeds(20)]))
     labels = ["at first", "every run extended", "new runs from restart_frames"]
     rows = [
         [label, f"{np.median(runs[:, i, 0]):.2f}", int((runs[:, i, 0] < runs[:, 1, 0]).sum()), int(runs[:, i, 1].sum())]
         for i, label in enumerate(labels)
     ]
-    table([f"{len(runs)} data sets", "median upper over lower end", "narrower than extending", "holds the truth"], rows)
+    section.table(
+        [f"{len(runs)} data sets", "median upper over lower end", "narrower than extending", "holds the truth"], rows
+    )
 
 
 def simulated_ligand(rates, n_frames, rng, size=5.0):

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import landscapes, systems
-from benchmarks.harness import in_parallel, table
+from benchmarks.harness import in_parallel
 
 MUTANT = kt.chain([[0, 0.005, 0], [0.01, 0, 0.03], [0, 0.02, 0]])
 ONE_KT = 1 / 8.314462618e-3  # the temperature at which kT is 1 kJ/mol
@@ -57,16 +57,17 @@ def _halves(data, seed):
     return result.difference("stationary_distribution").is_significant
 
 
-def conditions(scale):
+def conditions(section):
     rows = []
     for label, matrix in (("other rates", MUTANT), ("the same rates", kt.THREE)):
-        holds = np.array(in_parallel(_covered, [(matrix, seed) for seed in range(scale(300))]))
+        holds = np.array(in_parallel(_covered, [(matrix, seed) for seed in section.seeds(300)]))
         rows.append([label, len(holds), *holds.sum(axis=0)])
-    table(["second condition", "pairs", "population", "free energy", "passage time"], rows)
+    section.table(["second condition", "pairs", "population", "free energy", "passage time"], rows)
     folder = systems.SHARED / "pentapeptide"
     data = list(vp.load(folder / "*.xtc", top=folder / "pentapeptide.pdb", features="torsions"))
-    differ = np.array(in_parallel(_halves, [(data, seed) for seed in range(scale(30))]))
-    print(f"Random halves of the pentapeptide: {differ.sum()} of {differ.size} populations differ significantly.\n")
+    differ = np.array(in_parallel(_halves, [(data, seed) for seed in section.seeds(30)]))
+    header = ["random halves of the pentapeptide", "populations", "significantly different"]
+    section.table(header, [[len(differ), differ.size, differ.sum()]])
 
 
 def positive_phi(model, data, phi):
@@ -94,19 +95,20 @@ def _tram(seed):
     )
 
 
-def biased(scale):
+def biased(section):
     rows = []
     for name, column in (("multiumbrella", "opes.bias"), ("metad", "metad.bias")):
         path = systems.SHARED / f"biased/COLVAR.{name}"
         data = vp.load(path, bias=column, temperature=300, columns=["phi", "psi"], angles=["phi", "psi"])
         found = [
-            positive_phi(vp.VAMPNet(3, 1, seed=seed).fit_fetch(data), data, np.loadtxt(path)[:, 1]) for seed in range(5)
+            positive_phi(vp.VAMPNet(3, 1, seed=seed).fit_fetch(data), data, np.loadtxt(path)[:, 1])
+            for seed in section.seeds(5)
         ]
         rows.append(
             [name, "{:.2f} ({:.2f} to {:.2f})".format(*np.median(found, axis=0)), f"{np.ptp(found, axis=0)[0]:.2f}"]
         )
-    table(["run", "free energy of phi > 0 (kJ/mol)", "range over five seeds"], rows)
-    errors, energies, n_up, n_events = np.transpose(in_parallel(_tram, [(seed,) for seed in range(scale(10))]))
+    section.table(["run", "free energy of phi > 0 (kJ/mol)", "range over five seeds"], rows)
+    errors, energies, n_up, n_events = np.transpose(in_parallel(_tram, [(seed,) for seed in section.seeds(10)]))
     row = [
         len(errors),
         f"{np.median(n_up):.0f}",
@@ -115,7 +117,7 @@ def biased(scale):
         f"{np.abs(errors).max():.0%}",
         f"{np.abs(energies).max():.2f}",
     ]
-    table(
+    section.table(
         ["TRAM studies", "passages up", "in all", "timescale within 20 %", "largest error", "of the free energy (kT)"],
         [row],
     )
@@ -127,16 +129,16 @@ def _first_crossing(path, seed, height):
     return first_crossing(torch.jit.load(path), seed, height, most_picoseconds=300)
 
 
-def steering(scale):
+def steering(section):
     model = vp.VAMPNet(4, 5, seed=0).fit_fetch(vp.datasets.alanine_dipeptide())
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ala2.ptc"
         model.export(path, "slow_coordinates", inputs="positions", index=0, top=systems.ROOT / "scripts/ala2_start.pdb")
         times = [
-            in_parallel(_first_crossing, [(path, seed, height) for seed in range(scale(4))]) for height in (2.0, 0.0)
+            in_parallel(_first_crossing, [(path, seed, height) for seed in section.seeds(4)]) for height in (2.0, 0.0)
         ]
     rows = [
         [label, ", ".join("never" if t is None else f"{t:.0f}" for t in own)]
         for label, own in zip(("metadynamics", "unbiased"), times, strict=True)
     ]
-    table(["300 ps of alanine dipeptide", "first at phi > 0 (ps)"], rows)
+    section.table(["300 ps of alanine dipeptide", "first at phi > 0 (ps)"], rows)

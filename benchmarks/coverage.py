@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
-from benchmarks.harness import in_parallel, table
+from benchmarks.harness import in_parallel
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
 
@@ -49,16 +49,16 @@ def _run(name, seed, slowest):
     ]
 
 
-def coverage(scale):
+def coverage(section):
     truths = {"double well": double_well_truth()} | {
         name: kt.Case([], [], c[0]).timescales[0] for name, c in CHAINS.items()
     }
     rows = []
     for name, slowest in truths.items():
-        runs = np.array(in_parallel(_run, [(name, seed, slowest) for seed in range(scale(100))]), dtype=float)
+        runs = np.array(in_parallel(_run, [(name, seed, slowest) for seed in section.seeds(100)]), dtype=float)
         counts = ["" if np.isnan(count) else int(count) for count in runs.sum(axis=0)]
         rows.append([name, len(runs), counts[0], *counts[2:], counts[1]])
-    table(["system", "data sets", "slowest timescale", "population", "K[0, 1]", "CK test fails"], rows)
+    section.table(["system", "data sets", "slowest timescale", "population", "K[0, 1]", "CK test fails"], rows)
 
 
 def _memory_run(slow, seed):
@@ -69,16 +69,16 @@ def _memory_run(slow, seed):
     return [covered[0], covered.all(), *model.confirmed, low[0], high[0], model.held_out_timescales[0]]
 
 
-def memory(scale):
+def memory(section):
     rows = []
     for label, slow in (("none", None), ("300 frames", 300)):
-        runs = np.array(in_parallel(_memory_run, [(slow, 1000 + seed) for seed in range(scale(50))]), dtype=float)
+        runs = np.array(in_parallel(_memory_run, [(slow, seed) for seed in section.seeds(50, first=1000)]), dtype=float)
         low, high, unseen = np.median(runs[:, 4:], axis=0)
         rows.append(
             [label, len(runs), *runs[:, :4].sum(axis=0).astype(int), f"{low:.0f} to {high:.0f}", f"{unseen:.0f}"]
         )
     header = ["slow process", "data sets", "slowest held", "both held", "slowest confirmed", "second confirmed"]
-    table([*header, "median interval, slowest", "median held-out timescale"], rows)
+    section.table([*header, "median interval, slowest", "median held-out timescale"], rows)
 
 
 # name: the logarithms of the weights of (trajectories, frames)
@@ -102,9 +102,9 @@ def weighted_run(name, seed):
     ]
 
 
-def uneven_weights(scale):
+def uneven_weights(section):
     rows = []
     for name in WEIGHTS:
-        runs = np.array(in_parallel(weighted_run, [(name, seed) for seed in range(scale(200))]))
+        runs = np.array(in_parallel(weighted_run, [(name, seed) for seed in section.seeds(200)]))
         rows.append([name, len(runs), *runs.sum(axis=0)])
-    table(["weights", "data sets", "slowest timescale", "population"], rows)
+    section.table(["weights", "data sets", "slowest timescale", "population"], rows)

@@ -13,7 +13,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import vampnet_plugin as vp
-from benchmarks.harness import table, timed
+from benchmarks.harness import timed
 from benchmarks.systems import SHARED
 from vampnet_plugin.data.molecules.cells import Cells
 from vampnet_plugin.data.molecules.whole import Assembler
@@ -40,7 +40,7 @@ def _peers(frames):
     }
 
 
-def features(_):
+def features(section):
     top, path, rows = md.load_topology(str(FOLDER / "trypsin.pdb")), str(FOLDER / "a1.xtc"), []
     frames = md.load(path, top=top)
     with threadpool_limits(1):
@@ -53,10 +53,11 @@ def features(_):
         times["making molecules whole"] = whole, _least(frames.make_molecules_whole)
     for kind, (ours, theirs) in times.items():
         rows.append([kind, f"{1e3 * ours / len(frames):.3f}", f"{theirs / ours:.1f}", f"{ours / reading:.2f}"])
-    table(["trypsin, one thread", "ms per frame", "times faster than mdtraj", "over reading the XTC"], rows)
+    section.table(["trypsin, one thread", "ms per frame", "times faster than mdtraj", "over reading the XTC"], rows)
     load = partial(vp.load, FOLDER / "*.xtc", top, "contacts")
     seconds = [_least(partial(load, n_jobs=n), repeats=3) for n in (1, os.cpu_count())]
-    print(f"All contacts of all files: {seconds[0]:.1f} s on one core, {seconds[1]:.1f} s on {os.cpu_count()}.\n")
+    row = ["all 24,753 contacts of all 50 files", *(f"{each:.1f}" for each in seconds)]
+    section.table(["seconds, best of three", "one core", f"{os.cpu_count()} cores"], [row])
 
 
 def _watched(arguments, environment):
@@ -72,9 +73,9 @@ def _watched(arguments, environment):
     return time.perf_counter() - start, peak / 1e6
 
 
-def files_to_report(scale):
+def files_to_report(section):
     top, paths = str(FOLDER / "trypsin.pdb"), sorted(map(str, FOLDER.glob("*.xtc")))
-    sample = paths[: scale(3)]
+    sample = paths[: section.repeats(3)]
     peer = (
         sum(timed(md.compute_contacts, md.load(path, top=top), RESIDUE_PAIRS)[1] for path in sample)
         * len(paths)
@@ -100,4 +101,6 @@ def files_to_report(scale):
         seconds, peak = _watched(["-m", "vampnet_plugin", "fit", *paths, *options], environment)
     size = 4e-6 * 10_000 * len(RESIDUE_PAIRS)
     row = [f"{seconds:.0f}", f"{peer:.0f}", f"{seconds / peer:.2f}", f"{peak:.0f}", f"{(peak - imports) / size:.2f}"]
-    table(["seconds", "mdtraj's features alone", "ratio", "peak MB", "beyond the imports, over the features"], [row])
+    section.table(
+        ["seconds", "mdtraj's features alone", "ratio", "peak MB", "beyond the imports, over the features"], [row]
+    )

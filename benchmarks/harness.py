@@ -63,10 +63,3 @@ class PeakMemory:
     def __exit__(self, *_):
         self._done.set()
         self._thread.join()
-
-
-def table(header, rows):
-    """Print a Markdown table."""
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)

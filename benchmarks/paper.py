@@ -6,7 +6,7 @@ import numpy as np
 
 import vampnet_plugin as vp
 from benchmarks import systems
-from benchmarks.harness import in_parallel, table
+from benchmarks.harness import in_parallel
 from benchmarks.peers import grid_msm
 
 LAG = 40
@@ -49,14 +49,14 @@ def _groups(counts):
     return tuple(list(dict.fromkeys(owners)).index(owner) for owner in owners)
 
 
-def paper_claims(scale):
+def paper_claims(section):
     data, reference = _trajectory(0)[0], _reference(0)
     print("Grid MSM at 40 ps:", reference.round(1), "\nMinima: alpha', alphaR, C5, PPII, alphaL, C7ax\n")
     sizes = [(2, LAG), (3, LAG), (6, 2), (6, 10), (6, 20), (6, LAG), (8, 1)]
     settings = [*(("default", *size) for size in sizes), ("paper", 6, 10), ("paper", 6, LAG)]
     rows = []
     for recipe, n_states, lagtime in settings:
-        runs = in_parallel(_run, [(recipe, n_states, lagtime, seed) for seed in range(scale(20))])
+        runs = in_parallel(_run, [(recipe, n_states, lagtime, seed) for seed in section.seeds(20)])
         times = np.array([run[0] for run in runs])
         n_right = _succeeds(times, reference).sum()
         partitions = [_groups(run[1]) for run in runs]
@@ -73,7 +73,7 @@ def paper_claims(scale):
                 sum(run[2] > 0 for run in runs),
             ]
         )
-    table(
+    section.table(
         [
             "recipe",
             "states",
@@ -88,10 +88,10 @@ def paper_claims(scale):
     print(vp.compare(data, 10, [2, 3, 4, 6, 8], dim=3, msm_states=[12, 20, 40, 100], n_jobs=-1), end="\n\n")
 
 
-def paper_other_trajectories(scale):
+def paper_other_trajectories(section):
     rows = []
     for index, lagtime in product((1, 2), (20, LAG)):
-        runs = in_parallel(_run, [("default", 6, lagtime, seed, index) for seed in range(scale(100))])
+        runs = in_parallel(_run, [("default", 6, lagtime, seed, index) for seed in section.seeds(100)])
         times, counts, _, is_warned = map(np.array, zip(*runs, strict=True))
         is_right = _succeeds(times, reference := _reference(index))
         is_lost = times[:, 2] < reference[2] / 2
@@ -107,4 +107,4 @@ def paper_other_trajectories(scale):
             ]
         )
     header = ["trajectory", "lag", "succeeds", "third timescale (MSM's)", "all six minima"]
-    table([*header, "third process lost (warned)", "largest error otherwise"], rows)
+    section.table([*header, "third process lost (warned)", "largest error otherwise"], rows)

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import vampnet_plugin as vp
 from benchmarks import peers
-from benchmarks.harness import in_parallel, table
+from benchmarks.harness import in_parallel
 from benchmarks.systems import SHARED
 from vampnet_plugin.fitting import fit_model
 from vampnet_plugin.studies import baselines
@@ -62,12 +62,13 @@ def _contest(protein, features, seed):
     return [scores(transform, train, test) for transform in contenders]
 
 
-def unseen(scale):
+def unseen(section):
     means = [
-        np.mean(in_parallel(_contest, [(*case, 100 + seed) for seed in range(scale(12))]), axis=0) for case in SETS
+        np.mean(in_parallel(_contest, [(*case, seed) for seed in section.seeds(12, first=100)]), axis=0)
+        for case in SETS
     ]
     labels = [*(", ".join(case) for case in SETS), "mean"]
-    table(
+    section.table(
         ["VAMP-E (VAMP-2) on unseen runs", "default", "tutorial", "40-state MSM", "ridge TICA"],
         [
             [label, *(f"{e:.2f} ({two:.2f})" for e, two in row)]
@@ -101,10 +102,10 @@ def _trypsin_run(features, n_states, seed):
     return np.concatenate(model.dtrajs(data)), times, np.concatenate(model.transform(data)).max(axis=1).mean()
 
 
-def binding(scale):
+def binding(section):
     rows = []
     for features, n_states in [*(("ligand_contacts", n) for n in (4, 5, 6)), ("torsions", 4)]:
-        runs = in_parallel(_trypsin_run, [(features, n_states, seed) for seed in range(max(2, scale(10)))])
+        runs = in_parallel(_trypsin_run, [(features, n_states, seed) for seed in section.seeds(10)])
         states, times, crispness = (np.array(column) for column in zip(*runs, strict=True))
         found = [
             f"{min(max(jaccard(run == state, frames) for state in range(n_states)) for run in states):.2f}"
@@ -122,17 +123,17 @@ def binding(scale):
             ]
         )
     header = ["features, states", "bound", "unbound", "overlap (worst pair)", "slowest (ns)", "at a lag of 50"]
-    table([*header, "mean largest membership"], rows)
+    section.table([*header, "mean largest membership"], rows)
 
 
 def _pentapeptide_run(seed):
     return network(load("pentapeptide", "torsions"), 5, seed).timescales()
 
 
-def pentapeptide(scale):
-    times = np.array(in_parallel(_pentapeptide_run, [(seed,) for seed in range(scale(10))]))
+def pentapeptide(section):
+    times = np.array(in_parallel(_pentapeptide_run, [(seed,) for seed in section.seeds(10)]))
     rows = [("reference", PENTAPEPTIDE), (f"lowest of {len(times)}", times.min(axis=0)), ("highest", times.max(axis=0))]
-    table(["timescales in frames", 1, 2, 3, 4], [[label, *values.round(1)] for label, values in rows])
+    section.table(["timescales in frames", 1, 2, 3, 4], [[label, *values.round(1)] for label, values in rows])
 
 
 def _regularised(protein, features, seed, changes):
@@ -140,11 +141,13 @@ def _regularised(protein, features, seed, changes):
     return scores(network(train, 4, seed, replace(DEFAULT, **changes)).transform, train, test)[0]
 
 
-def regularisation(scale):
+def regularisation(section):
     """What the two regularisers are worth. A trace of noise keeps the rest of the fit the same."""
     recipes = {"default": {}, "no noise": {"noise": 1e-9}, "no state ridge": {"state_ridge": 0.0}}
     rows = []
     for label, changes in recipes.items():
-        runs = [in_parallel(_regularised, [(*case, 100 + seed, changes) for seed in range(scale(6))]) for case in SETS]
+        runs = [
+            in_parallel(_regularised, [(*case, seed, changes) for seed in section.seeds(6, first=100)]) for case in SETS
+        ]
         rows.append([label, *(f"{np.mean(values):.2f}" for values in runs)])
-    table(["VAMP-E on unseen runs", *(", ".join(case) for case in SETS)], rows)
+    section.table(["VAMP-E on unseen runs", *(", ".join(case) for case in SETS)], rows)

@@ -10,7 +10,7 @@ import torch
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import peers, systems
-from benchmarks.harness import PeakMemory, fresh_process, in_fresh_process, table, timed
+from benchmarks.harness import PeakMemory, fresh_process, in_fresh_process, timed
 from vampnet_plugin.fitting import fit_model
 from vampnet_plugin.training.network import one_thread
 
@@ -50,17 +50,19 @@ def _contend(system, n_states, counts):
     return extra, runs
 
 
-def speed_ala2(scale):
-    _speed("ala2", 6, (30, 1, 6, 1), scale)
+def speed_ala2(section):
+    _speed("ala2", 6, (30, 1, 6, 1), section)
 
 
-def speed_ntl9(scale):
-    _speed("ntl9", 5, (9, 0, 3, 0), scale)
+def speed_ntl9(section):
+    _speed("ntl9", 5, (9, 0, 3, 0), section)
 
 
-def _speed(name, n_states, counts, scale):
+def _speed(name, n_states, counts, section):
     system, rows, seconds = getattr(systems, name)(), [], {}
-    extra, runs = _contend(system, n_states, {each: scale(n) for each, n in zip(CONTENDERS, counts, strict=True) if n})
+    extra, runs = _contend(
+        system, n_states, {each: len(section.seeds(n)) for each, n in zip(CONTENDERS, counts, strict=True) if n}
+    )
     for contender, own in runs.items():
         errors = np.array([systems.errors(timescales, system) for _, timescales in own])
         passed = np.abs(errors).max(axis=1) <= 0.1 if name == "ala2" else (errors >= [42 / 38.8 - 1, 0, 0]).all(axis=1)
@@ -75,7 +77,7 @@ def _speed(name, n_states, counts, scale):
                 f"{extra[contender]:.0f}",
             ]
         )
-    table(
+    section.table(
         [
             f"{name} ({system.data[0].nbytes / 1e6:.0f} MB)",
             "succeeds",
@@ -88,18 +90,20 @@ def _speed(name, n_states, counts, scale):
     )
 
 
-def ensemble(scale):
-    system, n_runs = systems.ala2(), scale(100)
+def ensemble(section):
+    system, n_runs = systems.ala2(), section.repeats(100)
 
     def singles():
-        return [timed(vp.VAMPNet(6, 5, seed=seed).fit_fetch, system.data) for seed in range(6)]
+        return [timed(vp.VAMPNet(6, 5, seed=seed).fit_fetch, system.data) for seed in section.seeds(6)]
 
     fits = singles()
     _, ours = timed(vp.VAMPNetEnsemble(vp.VAMPNet(6, 5, seed=0), n_runs, n_jobs=2).fit_fetch, system.data)
     fitting = np.median([seconds for _, seconds in fits + singles()])
     _, resampling = timed(fits[0][0].bootstrap, system.data)
     rows = [[f"{n_runs} runs on two cores", ours], ["200 bootstrap samples", resampling]]
-    table(["ala2, 6 states", "seconds", "single fits"], [[name, f"{t:.3g}", f"{t / fitting:.2g}"] for name, t in rows])
+    section.table(
+        ["ala2, 6 states", "seconds", "single fits"], [[name, f"{t:.3g}", f"{t / fitting:.2g}"] for name, t in rows]
+    )
 
 
 def _scaled_fit(n_frames, n_features):
@@ -111,14 +115,14 @@ def _scaled_fit(n_frames, n_features):
     return data.nbytes / 1e6, seconds, memory.peak - memory.before
 
 
-def scaling(_):
+def scaling(section):
     rows = []
     for shape in ((100_000, 30), (1_000_000, 30), (10_000_000, 30), (200_000, 1000), (10_000, 2000), (5000, 40_000)):
         size, seconds, extra = in_fresh_process(_scaled_fit, *shape)
         rows.append(
             ["{:,} x {:,}".format(*shape), f"{size:.0f}", f"{seconds:.1f}", f"{extra:.0f}", f"{size / 2 + 300:.0f}"]
         )
-    table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
+    section.table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
 
 
 def _epochs(data, n_states, epochs):
@@ -126,12 +130,12 @@ def _epochs(data, n_states, epochs):
     return timed(fit_model, estimator.plan(), estimator.problem(data), cross_validate=False)
 
 
-def step(scale):
+def step(section):
     rows = []
     for name, n_states, epochs in (("ala2", 6, 8), ("ntl9", 5, 6)):
         data, times = getattr(systems, name)().data, []
         with one_thread():
-            for _ in range(scale(9)):
+            for _ in range(section.repeats(9)):
                 # The difference between a long and a short run leaves the steps, with their share of the checks.
                 (short, short_seconds), (long, long_seconds) = (_epochs(data, n_states, e) for e in (1, epochs))
                 layers = [layer for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
@@ -144,7 +148,7 @@ def step(scale):
         ratios = np.divide(*np.transpose(times))
         spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
         rows.append([name, f"{whole:.2f}", f"{products:.2f}", spread])
-    table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
+    section.table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
 
 
 def _matrix_products(weights, ends, repeats):
@@ -171,8 +175,8 @@ def _fit_and_analyse(pattern, in_memory):
     return [f"{seconds:.0f}", f"{memory.peak:.0f}", ", ".join(f"{time:.2f}" for time in timescales)]
 
 
-def out_of_core(scale):
-    rng, n_files = np.random.default_rng(0), scale(40)
+def out_of_core(section):
+    rng, n_files = np.random.default_rng(0), section.repeats(40)
     loadings = rng.normal(size=(2, 500)).astype(np.float32)
     with tempfile.TemporaryDirectory() as folder:
         for index in range(n_files):
@@ -182,4 +186,4 @@ def out_of_core(scale):
             [label, *in_fresh_process(_fit_and_analyse, f"{folder}/*.npy", in_memory)]
             for label, in_memory in (("memory-mapped", False), ("in memory", True))
         ]
-    table([f"{n_files / 5:g} GB of features", "seconds", "peak MB not backed by files", "timescales"], rows)
+    section.table([f"{n_files / 5:g} GB of features", "seconds", "peak MB not backed by files", "timescales"], rows)
