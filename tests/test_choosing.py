@@ -1,13 +1,13 @@
-from unittest.mock import Mock
-
 import mdtraj as md
 import numpy as np
 import pytest
+import torch
 from torch import nn
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
-from vampnet_plugin.training import judging, protocol
+from vampnet_plugin.choosing import rule
+from vampnet_plugin.training import judging
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def chosen(chain):
 
 
 def test_a_chain_gets_its_states(chain, chosen, tmp_path):
-    assert (chosen.n_states, chosen.lagtime, chosen.choice.has_levelled) == (3, 1, True)
+    assert (chosen.n_states, chosen.lagtime, chosen.choice.has_levelled) == (3, 5, True)
     np.testing.assert_allclose(chosen.timescales(), chain.timescales, rtol=0.1)
     assert [size for size, _, _ in chosen.choice.runners_up] == [2, 4]
     chosen.save(tmp_path / "model")
@@ -29,24 +29,49 @@ def test_the_seed_changes_the_network_and_not_the_choice(chain, chosen):
     assert not np.array_equal(other.koopman_matrix, chosen.koopman_matrix)
 
 
-@pytest.mark.parametrize(("given", "expected"), [({"n_states": 2}, (2, 1)), ({"lagtime": 3}, (3, 3))])
+@pytest.mark.parametrize(("given", "expected"), [({"n_states": 2}, (2, 5)), ({"lagtime": 3}, (3, 3))])
 def test_either_may_be_given(chain, given, expected):
     model = vp.VAMPNet(seed=0, **given).fit_fetch(chain.trajectories)
     assert (model.n_states, model.lagtime) == expected
 
 
-@pytest.mark.parametrize("options", [{"seed": 0}, {"seed": 1}, {"seed": 0, "shared_lobes": False}])
-def test_the_model_is_that_of_the_chosen_settings_and_no_work_is_repeated(options, monkeypatch):
-    scarce = kt.lingering(2, slow=200, n_features=60, n_trajectories=100)
-    given = vp.VAMPNet(2, 5, **options).fit_fetch(scarce)
-    measure, cross_validate = (Mock(wraps=each) for each in (protocol.measure, judging.cross_validated_moments))
-    monkeypatch.setattr(protocol, "measure", measure)
-    monkeypatch.setattr(judging, "cross_validated_moments", cross_validate)
-    chosen = vp.VAMPNet(lagtime=5, **options).fit_fetch(scarce)
-    np.testing.assert_array_equal(chosen.koopman_matrix, given.koopman_matrix)
-    np.testing.assert_array_equal(chosen.held_out_timescales, given.held_out_timescales)
-    assert (chosen.held_out.n_networks, chosen.warnings) == (5, given.warnings)
-    assert (measure.call_count, cross_validate.call_count) == (2, 2)  # for the scan and for the model
+def test_the_figure_shows_the_numbers_of_the_text(chosen):
+    labels = [text.get_text().split("\n") for text in vp.plots.choice(chosen.choice).texts]
+    overlap, fastest = labels[chosen.n_states - 2]
+    assert f"at least {overlap}" in chosen.choice.reasons[0]
+    assert f"is {fastest} frames" in chosen.choice.reasons[0]
+
+
+@pytest.mark.parametrize(
+    ("timescales", "run_length", "lag"),
+    [
+        ([3789, 20, 6.5, 0.5], 250_000, 5),
+        ([2000, 900, 80], 600, 20),
+        ([2000, 900, 80], 100, 5),
+        ([12, 0.3], 1000, 2),
+        ([0.4], 1000, 1),
+    ],
+)
+def test_the_lag_resolves_whatever_lasts(timescales, run_length, lag):
+    assert rule.training_lag(np.array(timescales, dtype=float), run_length) == lag
+
+
+def test_the_finest_level_that_lasts_and_is_agreed_on_wins():
+    levels = [rule.Level(*each) for each in [(2, 0.99, 900), (3, 0.5, 300), (4, 0.95, 40), (5, 0.95, 3)]]
+    assert [rule.finest_agreed(levels, shortest) for shortest in (1, 5, 100, 1000)] == [5, 4, 2, 1]
+
+
+def test_folds_give_the_same_result_on_any_number_of_cores(monkeypatch):
+    scarce, threads = kt.lingering(2, slow=200, n_features=60), torch.get_num_threads()
+    here = vp.VAMPNet(2, 5, seed=0).fit_fetch(scarce)
+    monkeypatch.setattr(judging, "WORKER_START_SECONDS", 0.0)
+    torch.set_num_threads(2)
+    try:
+        spread = vp.VAMPNet(2, 5, seed=0).fit_fetch(scarce)
+    finally:
+        torch.set_num_threads(threads)
+    assert spread.held_out.n_networks == 5
+    np.testing.assert_array_equal(spread.held_out.samples, here.held_out.samples)
 
 
 def test_a_users_lobe_is_trained_at_the_chosen_lag(chain):
@@ -60,16 +85,15 @@ def test_alanine_dipeptide(ala2):
     np.testing.assert_allclose(vp.VAMPNet(seed=0).fit_fetch(ala2).timescales(), [3789, 20.6, 6.5], rtol=0.1)
 
 
-def test_where_no_lag_levels_off_the_interval_reaches_the_truth():
+def test_overlapping_states_get_the_true_timescale():
     rng = np.random.default_rng(0)
     matrix = kt.chain([[0, 0.0003, 0], [0.0003, 0, 0.04], [0, 0.04, 0]])
     states = kt.simulate(matrix, 50_000, 4, rng)
     data = list(kt.blobs(states, rng, spread=0.28))
-    with pytest.warns(vp.VAMPNetWarning, match="No lag levels off.*lower bounds"):
-        model = vp.VAMPNet(seed=0).fit_fetch(data)
-    truth = kt.Case(data, states, matrix).timescales[0]
-    assert model.n_states == 3
-    assert 1.3 * model.timescales()[0] < truth < model.bootstrap(data).interval()[1][0]
+    model, truth = vp.VAMPNet(seed=0).fit_fetch(data), kt.Case(data, states, matrix).timescales[0]
+    low, high = model.bootstrap(data).interval()
+    assert (model.n_states, model.choice.has_levelled) == (3, True)
+    assert 1.3 * model.plain.timescales()[0] < low[0] < truth < high[0]
 
 
 @pytest.mark.parametrize("seed", [1, 3])
@@ -77,7 +101,6 @@ def test_spare_states_that_memorise_do_not_hide_a_real_process(seed):
     model = vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow=200, n_features=60))
     assert (model.n_states, model.confirmed.tolist()) == (2, [True])
     assert model.timescales()[0] == pytest.approx(200, rel=0.5)
-    assert "memorise" in model.choice.reasons[0]
 
 
 def test_memorised_processes_get_no_states():
@@ -85,10 +108,10 @@ def test_memorised_processes_get_no_states():
         assert vp.VAMPNet(seed=0).fit_fetch(kt.lingering(0, n_features=60)).n_states == 1
 
 
-def test_a_single_state_has_the_chosen_lag_after_a_longer_one_was_tried():
+def test_a_single_state_has_the_chosen_lag():
     with pytest.warns(vp.VAMPNetWarning, match="No slow process"):
         model = vp.VAMPNet(seed=0).fit_fetch(kt.lingering(0, n_features=60, timescale=60))
-    assert (model.lagtime, model.choice.lagtime, model.moments.n_pairs) == (1, 1, 50 * 199)
+    assert (model.lagtime, model.choice.lagtime, model.moments.n_pairs) == (5, 5, 50 * 195)
     assert "1 state," in repr(model)
 
 

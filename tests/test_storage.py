@@ -51,7 +51,8 @@ def test_an_ensemble_folder_of_version_1_resumes(tmp_path, monkeypatch, manifest
 
 
 @pytest.mark.parametrize(
-    "name", ["model-v1.safetensors", "model-v1.pickle", "model-v2.safetensors", "model-v3.safetensors"]
+    "name",
+    ["model-v1.safetensors", "model-v1.pickle", "model-v2.safetensors", "model-v3.safetensors", "model-v4.safetensors"],
 )
 def test_released_formats_still_open(ala2, name, tmp_path):
     path = FIXTURES / name
@@ -66,6 +67,25 @@ def test_released_formats_still_open(ala2, name, tmp_path):
     np.testing.assert_allclose(model.timescales(), expected["timescales"])
     assert list(model.provenance.feature_names) == expected["feature_names"]
     assert model.history.steps == expected["steps"]
+
+
+def test_a_pickled_estimator_of_version_3_keeps_its_model_and_fits_again():
+    estimator = pickle.loads((FIXTURES / "estimator-v3.pickle").read_bytes())
+    model, frames = estimator.fetch_model(), np.load(FIXTURES / "ensemble-v1-data.npy")
+    np.testing.assert_allclose([*model.timescales(), *model.bootstrap(frames).prior.timescales()], 26.1444, rtol=1e-5)
+    assert "Chose 2 states" in repr(model.choice)
+    assert vp.plots.choice(model.choice).lines
+    assert vp.plots.network(model).patches
+    assert estimator.fit_fetch(frames).choice.levels
+
+
+def test_an_ensemble_folder_of_version_3_keeps_its_automatic_choice(tmp_path):
+    shutil.copytree(FIXTURES / "ensemble-v3", folder := tmp_path / "runs")
+    ensemble = vp.VAMPNetEnsemble(vp.VAMPNet(seed=0, hidden_layers=[4]), 3, folder=folder)
+    for _ in range(2):
+        result = ensemble.fit_fetch(np.load(FIXTURES / "ensemble-v1-data.npy"))
+        np.testing.assert_allclose(result.timescales().runs[:2, 0], [26.7506688, 25.42949707])
+        assert [model.lagtime for model in result.models.values()] == [1, 1, 1]
 
 
 @pytest.mark.parametrize("shared_lobes", [True, False])
@@ -178,3 +198,11 @@ def test_released_import_paths():
 
     assert (comparison.compare, ensemble.VAMPNetEnsemble, scanning.scan) == (vp.compare, vp.VAMPNetEnsemble, vp.scan)
     assert ensemble_model.EnsembleModel is vp.studies.ensemble_model.EnsembleModel
+
+
+def test_released_import_paths_of_the_kinetics():
+    from vampnet_plugin.kinetics.koopman import KoopmanModel
+    from vampnet_plugin.kinetics.rates import Rates
+
+    assert KoopmanModel is vp.kinetics.estimation.koopman.KoopmanModel
+    assert Rates is vp.kinetics.analysis.rates.Rates

@@ -13,7 +13,7 @@ from joblib import hash as content_hash
 from torch import nn
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.choosing import choose, with_choice
+from vampnet_plugin.choosing.search import Outcome, choose
 from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, warn_of_short
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
@@ -22,7 +22,9 @@ from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
 from vampnet_plugin.fitting import Fit, Plan, Problem, check_enough_pairs
+from vampnet_plugin.kinetics.estimation.estimates import Memory
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training.network import usable_device
 from vampnet_plugin.training.recipes import RECIPES, Recipe, adjusted
 
@@ -53,6 +55,9 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         Makes the fit repeatable. Without one, ``model.settings["seed"]`` holds the seed that was drawn.
     reversible : bool
         Give the model a Koopman matrix with detailed balance, reweighted to equilibrium.
+    memory : "auto", True or False
+        True corrects the kinetics for the memory of the states, and False gives the paper's ``K = C00^-1 C0t``.
+        "auto" corrects them where the lag is chosen for you and the data shows memory.
     recipe : {"default", "plain", "paper"} or Recipe
         "plain" is VAMP-2 from a random start. The arguments from ``hidden_layers`` on override the recipe.
     lobe : torch.nn.Module, optional
@@ -79,6 +84,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
     """
 
     _MUTABLE_INPUT_DATA = True  # lifts deeptime's restriction to arrays; the data is never written to
+    memory: Memory = "auto"  # for pickles of releases that did not have it
 
     def __init__(
         self,
@@ -87,6 +93,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         *,
         seed: int | None = None,
         reversible: bool = False,
+        memory: Memory = "auto",
         recipe: str | Recipe = "default",
         lobe: nn.Module | None = None,
         shared_lobes: bool = True,
@@ -104,13 +111,8 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         progress: bool | None = None,
     ) -> None:
         super().__init__()
-        self.n_states, self.lagtime, self.seed, self.reversible, self.recipe = (
-            n_states,
-            lagtime,
-            seed,
-            reversible,
-            recipe,
-        )
+        self.n_states, self.lagtime, self.seed = n_states, lagtime, seed
+        self.reversible, self.memory, self.recipe = reversible, memory, recipe
         self.lobe, self.shared_lobes, self.lobe_timelagged, self.dim = lobe, shared_lobes, lobe_timelagged, dim
         self.hidden_layers, self.depth, self.score_method = hidden_layers, depth, score_method
         self.learning_rate, self.batch_size, self.epochs, self.max_steps = learning_rate, batch_size, epochs, max_steps
@@ -170,7 +172,16 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
             usable_device(self.device),
             seed,
             settings,
+            self._memory(),
         )
+
+    def _memory(self) -> Memory:
+        """Return "auto" only where the data is to decide, which it never does at a lag that was given."""
+        if isinstance(self.memory, bool | np.bool_):
+            return bool(self.memory)
+        if not (isinstance(self.memory, str) and self.memory == AUTO):
+            raise ValueError(f"memory must be 'auto', True or False, got {self.memory!r}.")
+        return "auto" if self._given()[1] is None else False
 
     def _modules(self, shared: bool) -> tuple[nn.Module, ...]:
         if self.lobe is None and self.lobe_timelagged is None:
@@ -196,6 +207,11 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         n_states, lag = self._given()
         if lag is None and trajectories.paired:
             raise ValueError("Loose time-lagged pairs hold only one lag, so it cannot be chosen. Give lagtime.")
+        if self._memory() is True and (trajectories.paired or trajectories.provenance.bias):
+            kind = (
+                "Loose time-lagged pairs hold only one lag" if trajectories.paired else "A biased run has no kinetics"
+            )
+            raise ValueError(f"{kind}, so there is no memory to correct for. Leave out memory=True.")
         lagtime = 1 if lag is None else trajectories.lag_in_frames(lag)
         check_enough_pairs(len(trajectories.pairs(lagtime)), n_states or 2)
         standardisation = survey(trajectories)
@@ -234,35 +250,33 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         self._parts = {"fit": (problem.data, problem.weights)}
         return self
 
-    def _trial_plan(self, n_states: int) -> Plan:
-        return VAMPNet(n_states, 1, seed=0, device=self.device, progress=False).plan()
-
-    def settle(self, plan: Plan, problem: Problem, is_final: bool = False) -> tuple[Plan, Problem, VAMPNetModel | None]:
-        """With all that is "auto" chosen. If anything was, also the model of the search, which has the ``choice``.
-
-        Unless it ``is_final``, that model is not fully judged.
-        """
+    def settle(self, plan: Plan, problem: Problem) -> tuple[Plan, Problem, Outcome | None]:
+        """Choose all that is "auto". Return the settings, the data at the lag, and the outcome of any search."""
         n_states, lag = self._given()
         if n_states is not None and lag is not None:
             return plan, problem, None
-        lagtime = None if lag is None else problem.lagtime
-        model = choose(self._trial_plan, problem, n_states, lagtime, self.progress, is_final)
-        if model.n_states > 1:
-            plan = variant(self, n_states=model.n_states, seed=plan.seed).plan()
-        warn_of_short(problem.data, model.lagtime)
-        return plan, replace(problem, lagtime=model.lagtime), model
+        with progress_bar("choosing", None, " networks", self.progress) as bar:
+
+            def counted_plan(n_states: int) -> Plan:
+                bar.update()
+                return VAMPNet(n_states, 1, seed=0, device=self.device, progress=self.progress and None).plan()
+
+            outcome = choose(counted_plan, problem, n_states, None if lag is None else problem.lagtime)
+        if outcome.single_state is None:
+            plan = replace(variant(self, n_states=outcome.choice.n_states, seed=plan.seed).plan(), start=outcome.start)
+        warn_of_short(problem.data, outcome.choice.lagtime)
+        return plan, replace(problem, lagtime=outcome.choice.lagtime), outcome
 
     def _train(self, plan: Plan, problem: Problem) -> None:
-        tried = self._trial_plan(plan.n_states)
-        is_same = (plan.settings, plan.seed, plan.reversible) == (tried.settings, tried.seed, tried.reversible)
-        plan, at_lag, trial = self.settle(plan, problem, is_final=is_same)
-        if trial and (trial.n_states == 1 or is_same):
-            self._model, self._is_stale = trial, False
+        plan, at_lag, outcome = self.settle(plan, problem)
+        if outcome and outcome.single_state is not None:
+            self._model, self._is_stale = outcome.single_state, False
         else:
-            fit = Fit(plan, at_lag)
+            fit = Fit(plan, at_lag, outcome and outcome.choice)
             try:
-                fit.train(preparation=problem.preparation(plan, at_lag.lagtime))  # the search may have measured it
-                self._model, self._is_stale = with_choice(fit.model(), trial and trial.choice), False
+                # The search may have measured the data already.
+                fit.train(preparation=problem.preparation(plan, at_lag.lagtime), folds=outcome and outcome.folds)
+                self._model, self._is_stale = fit.model(), False
             except KeyboardInterrupt:
                 self._model = fit.model() or self._model
                 raise

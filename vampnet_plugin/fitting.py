@@ -1,5 +1,6 @@
 """One fit, from checked data to a model and its warnings."""
 
+import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,21 +9,26 @@ import numpy as np
 import torch
 
 from vampnet_plugin.arrays import Array, Rows
+from vampnet_plugin.choosing.choice import Choice
+from vampnet_plugin.choosing.rule import falls_short
 from vampnet_plugin.data.checks import Standardisation
 from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.biased import BiasedKinetics, kinetics_class
-from vampnet_plugin.kinetics.bootstrap import block_weights
-from vampnet_plugin.kinetics.events import Events
-from vampnet_plugin.kinetics.held_out import HeldOut, judge_by_folds, judge_by_part
-from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate, vamp_score
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.analysis.biased import kinetics_class
+from vampnet_plugin.kinetics.estimation.blocks import block_weights
+from vampnet_plugin.kinetics.estimation.corrected import CorrectedModel
+from vampnet_plugin.kinetics.estimation.estimates import Memory
+from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, vamp_score
+from vampnet_plugin.kinetics.estimation.moments import block_moments
+from vampnet_plugin.kinetics.validation.events import Events
+from vampnet_plugin.kinetics.validation.held_out import HeldOut, judge_by_folds, judge_by_part
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.training import judging
 from vampnet_plugin.training.batches import Inputs, PairSet, pair_set
 from vampnet_plugin.training.history import History
+from vampnet_plugin.training.judging import Fold
 from vampnet_plugin.training.network import Network, on_cpu_by_default, one_thread, seeded, serial_numpy
 from vampnet_plugin.training.protocol import VALIDATION_PAIRS, Protocol, Task
 from vampnet_plugin.training.run import Run
@@ -66,6 +72,7 @@ class Plan(Task):
     device: torch.device
     seed: int
     settings: dict[str, Any]
+    memory: Memory = False
 
 
 def check_enough_pairs(n_pairs: int, n_states: int, what: str = "The data") -> None:
@@ -81,8 +88,6 @@ def check_enough_pairs(n_pairs: int, n_states: int, what: str = "The data") -> N
 class _Analysis(NamedTuple):
     network: Network
     kinetics: Kinetics
-    sampled: Moments
-    koopman: KoopmanModel
     events: Events
 
 
@@ -116,29 +121,53 @@ def _threads(plan: Plan, problem: Problem) -> AbstractContextManager[None]:
 
 
 class Fit:
-    """Call :meth:`train`, then :meth:`model`, which works even if training was interrupted."""
+    """Call :meth:`train`, then :meth:`model`, which works even if training was interrupted.
 
-    def __init__(self, plan: Plan, problem: Problem) -> None:
-        self.plan, self.problem, self.history = plan, problem, History()
-        self._rng = np.random.default_rng(plan.seed)
+    ``choice`` is the record of the search, if one chose the settings.
+    """
+
+    def __init__(self, plan: Plan, problem: Problem, choice: Choice | None = None) -> None:
+        self.plan, self.problem, self.choice, self.history = plan, problem, choice, History()
+        self.settings = plan.settings | {
+            "seed": plan.seed,
+            "weighted": problem.weights is not None,
+            "memory": plan.memory,
+        }
         self._run: Run | None = None
         self._judged: _Analysis | None = None
         self._model: VAMPNetModel | None = None
         self._is_trained = False
 
-    def train(self, cross_validate: bool = True, preparation: Preparation | None = None) -> None:
-        """Train the lobes and judge their processes; without ``cross_validate``, never by further networks."""
-        plan, rng = self.plan, self._rng
+    def train(
+        self, cross_validate: bool = True, preparation: Preparation | None = None, folds: list[Fold] | None = None
+    ) -> None:
+        """Train the lobes and judge their processes.
+
+        Without ``cross_validate``, no further networks judge them. ``folds`` are such networks that already exist.
+        """
+        plan, rng = self.plan, np.random.default_rng(self.plan.seed)
         protocol, given = preparation or self.problem.preparation(plan)
+        self._protocol = protocol
         with _threads(plan, self.problem), seeded(int(rng.integers(2**62)), plan.device):
             train, held = protocol.split(rng) if given is None else (protocol.pool, given)
-            self._run = run = protocol.run(train, held, rng, self.history)
-            run.train()
-            self._is_trained = True
-            analysis = self._analyse(run)
-            may_fold = cross_validate and given is None and plan.recipe.validation_fraction > 0
-            analysis.kinetics.held_out = self._judge(analysis, protocol, run, held, may_fold)
-            self._judged = analysis
+            self._run, began = protocol.run(train, held, rng, self.history), time.perf_counter()
+            self._run.train()
+            self._is_trained, self._seconds = True, time.perf_counter() - began
+            analysis = self._analyse(self._run)
+            part = None if held is None else Fold(analysis.network, train, held)
+            verdict, has_doubt = self._verdict_of_part(analysis, part)
+        may_fold = cross_validate and given is None and plan.recipe.validation_fraction > 0
+        if (
+            may_fold
+            and not self.problem.data.provenance.bias
+            and (folds or has_doubt or protocol.measurement.is_scarce)
+        ):
+            folds = folds or self.train_folds()
+            verdict = self.verdict_of_folds(folds, analysis.network, analysis.kinetics.koopman()) if folds else verdict
+        if verdict is not None and self.choice is not None and plan.memory:  # a plain estimate may simply be too fast
+            timescales, rivals = analysis.kinetics.koopman().timescales(), self.choice.rival_timescales
+            verdict = verdict._replace(falls_short=falls_short(timescales, analysis.events.counts, rivals))
+        analysis.kinetics.held_out, self._judged = verdict, analysis
 
     @property
     def kinetics(self) -> Kinetics:
@@ -146,27 +175,39 @@ class Fit:
         assert self._judged is not None
         return self._judged.kinetics
 
-    def _judge(
-        self, analysis: _Analysis, protocol: Protocol, run: Run, held: PairSet | None, may_fold: bool
-    ) -> HeldOut | None:
-        """By the held-out part if that settles every process, or else by all folds in turn."""
-        plan, problem, koopman, order = self.plan, self.problem, analysis.koopman, analysis.network.order
-        if problem.data.provenance.bias:  # which leaves no timescales to judge
-            return None
-        verdict, has_doubt = None, True
-        if held is not None:
-            part = judging.moments_of(run, order, held, problem.lagtime)
-            verdict, has_doubt = judge_by_part(koopman, part, analysis.events)
-        if may_fold and (has_doubt or protocol.measurement.is_scarce):
-            unseen = judging.cross_validated_moments(protocol, run, order, problem.lagtime, self._rng)
-            if len(unseen) > 1:
-                scores = [vamp_score(fold.combine(), fold.combine(), 2, plan.dim) for fold in unseen]
-                self.history.cross_validated_score = float(np.mean(scores))
-                weights = block_weights(sum(len(fold.second) for fold in unseen), HELD_OUT_SAMPLES, plan.seed)
-                return judge_by_folds(koopman, unseen, weights)
+    @property
+    def network(self) -> Network:
+        """The trained network, after :meth:`train`."""
+        assert self._judged is not None
+        return self._judged.network
+
+    def train_folds(self) -> list[Fold]:
+        """Train one more network for each fold of the data, without that fold. Data may be too small to have any."""
+        folds = judging.train_folds(self._protocol, self.plan.seed, self._seconds)
+        return folds if len(folds) > 1 else []
+
+    def verdict_of_folds(self, folds: list[Fold], network: Network, model: KoopmanModel) -> HeldOut:
+        """Judge ``model``, the Koopman model of the states of ``network``, on all the data in turn."""
+        with one_thread():
+            edges = judging.fold_edges(self._protocol.pairs)
+            unseen = [fold.moments(fold.held, network, model, edges) for fold in folds]
+            others = [fold for fold in folds if fold.network.n_states != network.n_states]
+            trained = [fold.moments(fold.train, network, model) for fold in others]
+            at_lag = [each[0][0] for each in unseen]
+            scores = [vamp_score(blocks.combine(), blocks.combine(), 2, self.plan.dim) for blocks in at_lag]
+            self.history.cross_validated_score = float(np.mean(scores))
+            weights = block_weights(sum(len(blocks.second) for blocks in at_lag), HELD_OUT_SAMPLES, self.plan.seed)
+            return judge_by_folds(model, unseen, weights, trained)
+
+    def _verdict_of_part(self, analysis: _Analysis, part: Fold | None) -> tuple[HeldOut | None, bool]:
+        """Judge the processes by the part of the data that the network itself never saw, and say if doubt remains."""
+        problem, model = self.problem, analysis.kinetics.koopman()
+        if part is None or problem.data.provenance.bias:  # which leaves no timescales to judge
+            return None, True
+        verdict, has_doubt = judge_by_part(model, part.moments(part.held, part.network, model), analysis.events)
         # Shuffled pairs neighbour those in training: they can raise doubt, but confirm nothing.
-        is_shuffled = problem.validation is None and (problem.data.paired or plan.recipe.split == "shuffled")
-        return None if is_shuffled else verdict
+        is_shuffled = problem.validation is None and (problem.data.paired or self.plan.recipe.split == "shuffled")
+        return None if is_shuffled else verdict, has_doubt
 
     def model(self) -> VAMPNetModel | None:
         """The model of the best weights so far, if there are any."""
@@ -177,59 +218,57 @@ class Fit:
 
     def _analyse(self, run: Run) -> _Analysis:
         """The kinetics of the training data, with the states ordered by falling population."""
-        assert run.lobes is not None
-        n_features = self.problem.data.n_features
-        standardisation = (np.zeros(n_features), np.ones(n_features)) if self.plan.modules else None
-        mean, scale = standardisation or self.problem.standardisation
-        network = Network(run.lobes.eval(), mean, scale, np.arange(self.plan.n_states))
-        kinetics = self._kinetics(network, run)
-        moments = kinetics.moments(self.problem.lagtime).combine()
-        is_biased = isinstance(kinetics, BiasedKinetics)
-        koopman = kinetics.koopman() if is_biased else estimate(moments, self.plan.reversible)
-        order = np.argsort(-koopman.stationary_distribution, kind="stable")
+        rows = self._memberships(network := run.network(), run)
+        order = np.argsort(-self._kinetics(rows).koopman().stationary_distribution, kind="stable")
         network = replace(network, order=order)
-        if isinstance(kinetics.rows, np.ndarray):
-            for rows in spans(len(kinetics.rows), 2**16):
-                kinetics.rows[rows] = kinetics.rows[rows][:, order]
-        else:
-            kinetics = self._kinetics(network, run)
-        moments = moments.reordered(order)
-        koopman = kinetics.koopman() if is_biased else estimate(moments, self.plan.reversible)
-        return _Analysis(network, kinetics, moments, koopman, kinetics.events(koopman))
+        if isinstance(rows, np.ndarray):
+            for piece in spans(len(rows), 2**16):
+                rows[piece] = rows[piece][:, order]
+        kinetics = self._kinetics(rows if isinstance(rows, np.ndarray) else LazyMemberships(network, self.problem.data))
+        return _Analysis(network, kinetics, kinetics.events())
 
-    def _kinetics(self, network: Network, run: Run) -> Kinetics:
+    def _memberships(self, network: Network, run: Run) -> Rows:
         data = self.problem.data
         lazy = LazyMemberships(network, data)
         is_small = 4 * len(lazy) * self.plan.n_states <= KEPT_MEMBERSHIP_BYTES + sum(array.nbytes for array in data) / 4
         rows: Rows = lazy
         if is_small and not np.isfinite(rows := run.first_memberships(len(lazy))).all():
             lazy.compute()  # which names the frame
-        return kinetics_class(bool(data.provenance.bias))(
-            rows, data, self.problem.lagtime, self.plan.reversible, self.problem.weights
+        return rows
+
+    def _kinetics(self, rows: Rows) -> Kinetics:
+        plan, problem = self.plan, self.problem
+        return kinetics_class(bool(problem.data.provenance.bias))(
+            rows, problem.data, problem.lagtime, plan.reversible, problem.weights, memory=plan.memory
         )
 
     def _finish(self, analysis: _Analysis) -> VAMPNetModel:
-        plan, problem, (network, kinetics, sampled, koopman, events) = self.plan, self.problem, analysis
+        plan, data, (network, kinetics, events) = self.plan, self.problem.data, analysis
+        koopman, is_biased, lobe_moments = kinetics.koopman(), bool(data.provenance.bias), None
         if (held_out := kinetics.held_out) is not None:
             self.history.overfitted = held_out.contradictions(koopman)
-        warnings = self._training_findings() + kinetics.findings(koopman, events)
-        settings = plan.settings | {"seed": plan.seed, "weighted": problem.weights is not None}
-        moments, sampled = (replace(each, third=None) for each in (koopman.plain.moments, sampled))
-        provenance = problem.data.provenance
-        populations = koopman.stationary_distribution if provenance.bias else None
+        if network.lobes.second is not None:
+            lagged, lag = LazyMemberships(network, data, instantaneous=False), kinetics.lagtime
+            lobe_moments = block_moments(
+                kinetics.rows, data.pairs(lag), lag, None, kinetics.weights, timelagged=lagged
+            ).combine()
+        choice = self.choice and replace(self.choice, has_levelled=not is_biased and kinetics.has_levelled())
         return VAMPNetModel(
             network,
-            moments,
+            replace(koopman.plain.moments, third=None),
             plan.reversible,
-            provenance,
+            data.provenance,
             self.history,
             events,
-            warnings,
-            settings,
+            self._training_findings() + kinetics.findings(koopman, events),
+            self.settings,
             held_out,
-            sampled,
-            None,
-            populations,
+            replace(kinetics.sampled, third=None),
+            choice,
+            reweighted=koopman.stationary_distribution if is_biased else None,
+            correction=koopman.correction if isinstance(koopman, CorrectedModel) else None,
+            passages=None if is_biased else kinetics.passages(koopman),
+            lobe_moments=lobe_moments,
         )
 
     def _training_findings(self) -> list[str]:

@@ -24,7 +24,7 @@ class LazyMemberships:
 
     def __getitem__(self, rows: slice) -> Array:
         start, stop, _ = rows.indices(len(self))
-        memberships = np.empty((stop - start, len(self._network.order)), np.float32)
+        memberships = np.empty((stop - start, self._network.n_states), np.float32)
         for piece in spans(stop - start, chunk_rows(self._frames.n_features)):
             values = self._frames[start + piece.start : start + piece.stop]
             check_finite(values, start + piece.start, self._data)

@@ -1,6 +1,7 @@
 """The trained model."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from inspect import signature
 from pathlib import Path
@@ -15,39 +16,40 @@ from torch import nn
 
 from vampnet_plugin import storage
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.choosing.choice import Choice
 from vampnet_plugin.data.checks import frame_weights
 from vampnet_plugin.data.features import Features
 from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.loading import conform, load
 from vampnet_plugin.data.readers.objects import as_trajectories, is_array_like, is_md_trajectory, is_molecular_or_file
-from vampnet_plugin.data.structures import StructureReader, write_restarts, write_states
+from vampnet_plugin.data.structures import StructureReader, write_states
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag, format_time, same_time
 from vampnet_plugin.display import ShownAsTable, TextTable
-from vampnet_plugin.exceptions import warn
-from vampnet_plugin.kinetics import interpretation
-from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.biased import NO_KINETICS, Equilibrium, kinetics_class
-from vampnet_plugin.kinetics.binding import Binding, molar
-from vampnet_plugin.kinetics.bootstrap import Bootstrap
-from vampnet_plugin.kinetics.chapman_kolmogorov import TOLERANCE, CKTest
-from vampnet_plugin.kinetics.choice import Choice
-from vampnet_plugin.kinetics.events import Events, lower_bounds
-from vampnet_plugin.kinetics.held_out import HeldOut
-from vampnet_plugin.kinetics.koopman import KoopmanModel, physical, vamp_score
-from vampnet_plugin.kinetics.moments import Moments, block_moments
-from vampnet_plugin.kinetics.msm import KoopmanMSM
-from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
-from vampnet_plugin.kinetics.restarts import restart_frames
+from vampnet_plugin.exceptions import warn, whole_number
+from vampnet_plugin.kinetics.analysis import Kinetics, interpretation
+from vampnet_plugin.kinetics.analysis.biased import NO_KINETICS, Equilibrium, kinetics_class
+from vampnet_plugin.kinetics.analysis.binding import Binding
+from vampnet_plugin.kinetics.analysis.kinetics import States
+from vampnet_plugin.kinetics.analysis.rates import PassageTimes, Rates
+from vampnet_plugin.kinetics.estimation import lumping
+from vampnet_plugin.kinetics.estimation.corrected import CorrectedModel, Correction
+from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, physical, vamp_score
+from vampnet_plugin.kinetics.estimation.moments import Moments, block_moments
+from vampnet_plugin.kinetics.estimation.msm import KoopmanMSM
+from vampnet_plugin.kinetics.estimation.rate_matrix import rate_matrix
+from vampnet_plugin.kinetics.estimation.visits import Passages
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
+from vampnet_plugin.kinetics.validation.chapman_kolmogorov import TOLERANCE, CKTest
+from vampnet_plugin.kinetics.validation.events import Events
+from vampnet_plugin.kinetics.validation.held_out import HeldOut, lower_bounds
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.network import Network, on_cpu_by_default, usable_device
 
 if TYPE_CHECKING:
     from vampnet_plugin.interop.export import Exported
-
-States = int | Iterable[int]
 
 
 class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -83,15 +85,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         sampled_moments: Moments | None = None,
         choice: Choice | None = None,
         reweighted: Array | None = None,
+        correction: Correction | None = None,
+        passages: Passages | None = None,
+        lobe_moments: Moments | None = None,
     ) -> None:
-        self.choice, self.reweighted = choice, reweighted
+        self.choice, self.reweighted, self.correction, self.passages = choice, reweighted, correction, passages
+        self.lobe_moments = lobe_moments  # between the outputs of two independent lobes
         self.network, self.moments, self.reversible, self.provenance = network, moments, reversible, provenance
         self.history, self.events, self.warnings, self.settings = history, events, warnings, settings
         self.held_out = held_out or HeldOut.unknown(moments.n_states - 1)
         self.sampled_moments = sampled_moments or moments  # before any reweighting
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles from format version 1 lack the last arguments, and may hold an unphysical Koopman model.
+        # Pickles of earlier releases lack the last arguments, and may hold an unphysical Koopman model.
         VAMPNetModel.__init__(
             self, **{name: state[name] for name in signature(VAMPNetModel).parameters if name in state}
         )
@@ -101,11 +107,59 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def _koopman(self) -> KoopmanModel:
         if self.reweighted is not None:
             return Equilibrium(self.moments, self.reweighted)
-        return physical(KoopmanModel(self.moments, self.reversible), self.sampled_moments)
+        plain = KoopmanModel(self.moments, self.reversible)
+        if self.correction is not None:
+            return CorrectedModel(self.correction, plain, self.sampled_moments)
+        return physical(plain, self.sampled_moments)
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the timescales and populations are corrected for the memory of the states."""
+        return self.correction is not None
+
+    @property
+    def rate_matrix(self) -> Array | None:
+        """The rates per frame between the states; None for a biased run and for models of earlier releases."""
+        return self.passages and rate_matrix(self._koopman, self.passages)
+
+    def coarse(self, n_states: int) -> "VAMPNetModel":
+        """Return a model whose states are unions of this one's, without any training.
+
+        The states that exchange most quickly are joined first, so the levels are nested. A union's membership and
+        population are the sums of its parts'. Its timescales are those of this model that the unions tell apart.
+
+        Parameters
+        ----------
+        n_states : int
+            From two up to this model's number of states.
+        """
+        if self.n_states == 1:
+            raise ValueError("A model with a single state has no coarser levels.")
+        if whole_number("n_states", n_states, 2, self.n_states) == self.n_states:
+            return self
+        fine, groups = self._koopman, lumping.lump_states(self._koopman, n_states)
+        unions, processes = lumping.unions_of(groups), lumping.kept_processes(fine, groups)
+        moments, sampled = self.moments.lumped(unions), self.sampled_moments.lumped(unions)
+        lumped = lumping.lumped_model(fine, groups, processes, KoopmanModel(moments, self.reversible), sampled)
+        origin = "" if self.network.groups is not None else f"In the model of {self.n_states} states: "
+        changes = {
+            "network": self.network.lumped(groups),
+            "moments": moments,
+            "sampled_moments": sampled,
+            "events": self.events.lumped(lumped, processes),
+            "held_out": self.held_out.of_processes(processes),
+            "warnings": [origin + warning for warning in self.warnings],
+            "choice": None,
+            "reweighted": self.reweighted @ unions if self.reweighted is not None else None,
+            "correction": None if self.is_biased else lumped.correction,
+            "passages": self.passages and self.passages.lumped(unions),
+            "lobe_moments": self.lobe_moments and self.lobe_moments.lumped(unions),
+        }
+        return VAMPNetModel(**self.get_params() | changes)
 
     @property
     def plain(self) -> KoopmanModel:
-        """The least-squares Koopman model. It differs from this model's kinetics only where it is unphysical."""
+        """The paper's least-squares Koopman model at the lag, neither corrected for memory nor made physical."""
         return self._koopman.plain
 
     @property
@@ -120,8 +174,8 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     @property
     def lower_bounds(self) -> Array:
-        """For each timescale, whether it is only a lower bound, since the data never shows it both ways."""
-        return lower_bounds(self._koopman, self.events)
+        """For each timescale, whether it is only a lower bound. The warnings say why."""
+        return lower_bounds(self._koopman, self.events, self.held_out)
 
     @property
     def is_biased(self) -> bool:
@@ -150,7 +204,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     @property
     def koopman_matrix(self) -> Array:
-        """``K = C00^-1 C0t``. Its rows sum to one; for a matrix without negative entries see :meth:`to_msm`."""
+        """``K`` at the lag: ``C00^-1 C0t``, unless it is corrected. It can have negative entries."""
         return np.array(self._koopman.koopman_matrix)
 
     @property
@@ -263,16 +317,29 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         elif weights is None and self.settings.get("weighted"):
             warn("The model was fitted with weights, and this analysis has none. Pass weights= here too.")
         reversible = self.reversible if reversible is None else reversible
-        memberships = self._memberships(trajectories)
-        later = self.choice.later_lags if self.choice else ()
-        return kinetics_class(is_biased)(
-            memberships, trajectories, self.lagtime, reversible, weights, self.transform, self.held_out, later
+        # A coarse model takes its kinetics from the states that it unites.
+        network, groups = replace(self.network, groups=None), self.network.groups
+        memberships = LazyMemberships(network, trajectories, self.provenance.featurizer).compute()
+        later, memory = self.choice.later_lags if self.choice else (), self.settings.get("memory", False)
+        kinetics = kinetics_class(is_biased)(
+            memberships, trajectories, self.lagtime, reversible, weights, self.transform, None, later, memory
         )
+        kinetics = kinetics if groups is None else kinetics.lumped(groups)
+        kinetics.held_out = self.held_out if self._was_trained_on(kinetics) else None
+        return kinetics
+
+    def _was_trained_on(self, kinetics: Kinetics) -> bool:
+        """Say whether this is the training data, the only data that the network can have memorised."""
+        ours, data = self.sampled_moments, kinetics.data
+        if max(data.lengths) <= self.lagtime or len(data.pairs(self.lagtime)) != ours.n_pairs:
+            return False
+        theirs = kinetics.sampled.second
+        return bool(np.allclose(theirs / theirs.sum(), ours.second / ours.second.sum(), rtol=1e-3, atol=1e-7))
 
     def koopman(
         self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
     ) -> KoopmanModel:
-        """The Koopman model of the same network on other data, at another lag or with another estimator."""
+        """The Koopman model of the same network on any data. With ``lagtime``, it is the plain estimate at that lag."""
         return self.kinetics(data, reversible, weights).koopman(lagtime)
 
     def score(self, data: Any, r: float | str = 2, dim: int | None = None, weights: Any = None) -> float:
@@ -282,11 +349,15 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         """
         kinetics = self.kinetics(data, False, weights)
         if self.network.lobes.second is None:
-            test = kinetics.moments(self.lagtime).combine()
-            return vamp_score(test if self.reversible else self.moments, test, r, dim)
+            return vamp_score(self.sampled_moments, kinetics.sampled, r, dim)
         lagged, pairs = self._memberships(kinetics.data, False), kinetics.data.pairs(self.lagtime)
         test = block_moments(kinetics.rows, pairs, self.lagtime, weights=kinetics.weights, timelagged=lagged).combine()
-        return vamp_score(test, test, r, dim)
+        if self.lobe_moments is None:
+            warn(
+                "This model of an earlier release does not hold the training covariances of its two lobes. Its "
+                "singular functions are fitted to the data that is scored, which hides overfitting. Fit it again."
+            )
+        return vamp_score(self.lobe_moments or test, test, r, dim)
 
     def implied_timescales(
         self,
@@ -346,10 +417,13 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         weights: Any = None,
     ) -> Rates:
         """The passage time, rate, free-energy difference and pathways from some states to others, with intervals."""
-        rates = RateAnalysis.of(self.kinetics(data, None, weights), n_samples, seed, lagtime).between(source, target)
-        if rates.doubt:
-            warn(rates.doubt)
-        return rates
+        return self.kinetics(data, None, weights).rates(source, target, n_samples, seed, lagtime)
+
+    def passage_times(
+        self, data: Any, *, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, weights: Any = None
+    ) -> PassageTimes:
+        """The mean first-passage times between all pairs of states, and the lifetimes, with intervals."""
+        return self.kinetics(data, None, weights).passage_times(n_samples, seed, lagtime)
 
     def binding(
         self,
@@ -366,14 +440,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     ) -> Binding:
         """k_on, k_off and the standard free energy. ``concentration`` is in mol/L, and by default the box's."""
         kinetics = self.kinetics(data, None, weights)
-        ligand, analysis = (
-            molar(concentration, kinetics.data.provenance),
-            RateAnalysis.of(kinetics, n_samples, seed, lagtime),
-        )
-        binding = Binding(analysis.between(unbound, bound), analysis.between(bound, unbound), temperature, *ligand)
-        for doubt in filter(None, (binding.on.doubt, binding.off.doubt)):
-            warn(doubt)
-        return binding
+        return kinetics.binding(bound, unbound, temperature, concentration, n_samples, seed, lagtime)
 
     def restart_frames(
         self,
@@ -392,13 +459,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         The runs are taken to be as long as those in ``data``, or ``run_length``. With a ``folder``, the frames are
         written there with their solvent and box, as ``restart-<i><suffix>``.
         """
-        kinetics = self.kinetics(data, None, weights)
-        rows = restart_frames(
-            kinetics, n_frames, None if run_length is None else kinetics.data.lag_in_frames(run_length), seed
-        )
-        if folder is not None:
-            write_restarts(kinetics.data, rows, folder, suffix, overwrite)
-        return rows
+        return self.kinetics(data, None, weights).restart_frames(n_frames, folder, run_length, suffix, seed, overwrite)
 
     def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
         """Frame weights that sum to one and undo where the trajectories were started."""
@@ -408,7 +469,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     def state_means(self, data: Any, values: Any = None, weights: Any = None) -> Array:
         """The mean in each state of the features, or of any per-frame ``values``."""
-        return interpretation.state_means(self.kinetics(data, False, weights), values)
+        return self.kinetics(data, False, weights).state_means(values)
 
     def important_features(self, data: Any, top: int = 5, weights: Any = None) -> interpretation.FeatureRanking:
         """The features, by name, that best tell each state and each slow process apart."""
@@ -417,8 +478,9 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def representative_frames(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[Array]:
         """For each state, ``(trajectory, frame)`` rows from its core; PyEMMA's ``save_traj`` takes them."""
         trajectories = self._read(data)
-        kinetics = Kinetics(self._memberships(trajectories), trajectories, self.lagtime)
-        return interpretation.representative_frames(kinetics, n_frames, seed)
+        return Kinetics(self._memberships(trajectories), trajectories, self.lagtime).representative_frames(
+            n_frames, seed
+        )
 
     def structures(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[md.Trajectory]:
         """For each state, its :meth:`representative_frames`: whole, superposed and without solvent."""
@@ -478,6 +540,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         rows += [[f"state {index}", f"{share:.1%}", "", ""] for index, share in enumerate(self.stationary_distribution)]
         title = f"VAMPnet: {self.n_states} state{'s' * (self.n_states > 1)}, {self.n_features} feature(s), lag {lag}"
         notes = [f"Warning: {text}" for text in self.warnings]
+        notes += ["The kinetics are corrected for the states' memory."] * self.is_corrected
         notes += [f"The populations are unbiased. {NO_KINETICS}."] * self.is_biased
         return TextTable(title, ["", "estimate", "rests on", "on unseen data"], rows, notes)
 

@@ -12,19 +12,21 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import nn
 
+from vampnet_plugin.choosing.choice import Choice
 from vampnet_plugin.data.features import Features, Featurizer
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.trajectories import Provenance
-from vampnet_plugin.kinetics.choice import Choice
-from vampnet_plugin.kinetics.events import Events
-from vampnet_plugin.kinetics.held_out import HeldOut
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.estimation.corrected import Correction
+from vampnet_plugin.kinetics.estimation.moments import Moments
+from vampnet_plugin.kinetics.estimation.visits import Passages
+from vampnet_plugin.kinetics.validation.events import Events
+from vampnet_plugin.kinetics.validation.held_out import HeldOut
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import Network
 from vampnet_plugin.training.serialization import describe, needs_module, rebuild
 
-FORMAT, FORMAT_VERSION = "vampnet-plugin", 3
+FORMAT, FORMAT_VERSION = "vampnet-plugin", 4
 
 
 def _checksum(text: str, tensors: dict[str, torch.Tensor]) -> str:
@@ -34,12 +36,31 @@ def _checksum(text: str, tensors: dict[str, torch.Tensor]) -> str:
     return digest.hexdigest()
 
 
+def _optional_arrays(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the arrays of the parts that not every model has."""
+    correction, passages, groups = fields["correction"], fields["passages"], fields["network"].groups
+    arrays = {} if groups is None else {"groups": groups}
+    if fields["lobe_moments"] is not None:
+        arrays["lobe_moments"] = fields["lobe_moments"].second
+    if correction is not None:
+        parts = correction._replace(moments=correction.moments.second)._asdict()
+        arrays |= {f"correction.{name}": np.asarray(value) for name, value in parts.items()}
+    if passages is not None:
+        arrays |= {f"passages.{name}": value for name, value in passages._asdict().items()}
+    return arrays
+
+
 def write_model(path: PathLike, fields: dict[str, Any]) -> None:
     """Write the constructor arguments of a model."""
     network, moments, provenance = fields["network"], fields["moments"], fields["provenance"]
     arrays = {"mean": network.mean, "scale": network.scale, "order": network.order, "moments": moments.second}
     arrays["sampled_moments"] = fields["sampled_moments"].second
-    arrays |= {f"held_out.{name}": np.asarray(value) for name, value in fields["held_out"]._asdict().items()}
+    arrays |= {
+        f"held_out.{name}": np.asarray(value)
+        for name, value in fields["held_out"]._asdict().items()
+        if value is not None
+    }
+    arrays |= _optional_arrays(fields)
     featurizer = None
     if provenance.featurizer is not None:
         featurizer, feature_arrays = provenance.featurizer.to_data()
@@ -117,20 +138,27 @@ def read_model(
     provenance: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in saved["provenance"].items()
     }
-    # Version 1 has neither held-out results nor sampled moments, and the model does without.
-    held_out = {name: tensor.numpy() if tensor.ndim else tensor.item() for name, tensor in under("held_out.").items()}
+
+    def values(prefix: str) -> dict[str, Any]:
+        return {name: tensor.numpy() if tensor.ndim else tensor.item() for name, tensor in under(prefix).items()}
+
+    # A model does without the parts that its format version lacks.
+    held_out, correction, passages = values("held_out."), values("correction."), values("passages.")
     moments = {
         name: Moments(saved["lagtime"], saved["n_pairs"], tensors[name].numpy())
-        for name in ("moments", "sampled_moments")
+        for name in ("moments", "sampled_moments", "lobe_moments", "correction.moments")
         if name in tensors
     }
+    correction |= {"moments": moments.pop("correction.moments")} if correction else {}
+    network = {name: tensors[name].numpy() for name in ("mean", "scale", "order", "groups") if name in tensors}
     return moments | {
-        "held_out": HeldOut(**held_out) if held_out else None,  # type: ignore[arg-type]
-        "network": Network(lobes.eval(), *(tensors[name].numpy() for name in ("mean", "scale", "order"))),
+        "held_out": HeldOut(**held_out) if held_out else None,
+        "correction": Correction(**correction) if correction else None,
+        "passages": Passages(**passages) if passages else None,
+        "network": Network(lobes.eval(), **network),
         "provenance": Provenance(featurizer=featurizer, **provenance),
         "history": History(**saved["history"]),
-        "choice": (choice := saved.get("choice"))
-        and Choice(**choice | {"runners_up": [*map(tuple, choice["runners_up"])]}),
+        "choice": saved.get("choice") and Choice.from_json(saved["choice"]),
         "reweighted": None if saved.get("reweighted") is None else np.array(saved["reweighted"]),
         "events": Events(**saved["events"]),
         **{name: saved[name] for name in ("reversible", "warnings", "settings")},

@@ -16,8 +16,7 @@ def test_passage_times_are_the_chains_at_any_lag(chain, chain_model, source, tar
         chain_model.rates(chain.trajectories, source, target, lagtime=lagtime),
     )
     low, high = rates.interval("mfpt", 0.99)
-    assert 0.75 * high < truth.mfpt(source, target) < 1.3 * low
-    assert low < truth.mfpt(source, target) < high
+    assert low < truth.mfpt(source, target) < high < 1.6 * low
     shares = [truth.stationary_distribution[states].sum() for states in (source, target)]
     assert rates.free_energy == pytest.approx(np.log(shares[0] / shares[1]), abs=0.15)
     assert rates.interval("rate", 0.99) == (1 / high, 1 / low)

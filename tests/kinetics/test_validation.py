@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 from deeptime import plots
@@ -8,6 +10,7 @@ from deeptime.util.validation import ChapmanKolmogorovTest, ImpliedTimescales
 import vampnet_plugin as vp
 from benchmarks import coverage
 from benchmarks import known_truth as kt
+from benchmarks.quotable import counted_passage_time
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.kinetics.analysis import Kinetics
 
@@ -77,10 +80,19 @@ def test_passage_times_match_the_chain(chain, chain_model):
 
 def test_a_rare_transition_keeps_the_edges_that_the_data_took(ala2, ala2_model):
     msm, (states,) = ala2_model.to_msm(ala2), ala2_model.dtrajs(ala2)
-    counts = np.histogram2d(states[:-5], states[5:], 4)[0]
-    flux = len(states) * msm.stationary_distribution[:, None] * msm.transition_matrix
+    counts = np.histogram2d(states[:-1], states[1:], 4)[0]
+    flux = len(states) * msm.stationary_distribution[:, None] * msm.per_frame.transition_matrix
     np.testing.assert_allclose(flux[:2, 2:], (counts + counts.T)[:2, 2:] / 2, rtol=0.2, atol=0.5)
     np.testing.assert_allclose(msm.timescales(), ala2_model.timescales(), rtol=0.01)
+
+
+def test_every_passage_that_was_seen_has_a_time_that_agrees_with_counting(ala2, ala2_model):
+    times, dtrajs = ala2_model.passage_times(ala2), ala2_model.dtrajs(ala2)
+    low, high = times.interval()
+    for i, j in permutations(range(4), 2):
+        assert low[i, j] < times.mfpt[i, j] < high[i, j] < np.inf
+        assert times.mfpt[i, j] == pytest.approx(counted_passage_time(dtrajs, i, j), rel=0.15 if i + j == 1 else 0.6)
+    assert "2 → 3" in repr(times)
 
 
 def test_crisp_states_feed_a_bayesian_msm(chain, chain_model):

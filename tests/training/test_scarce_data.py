@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_memorised_timescales_are_not_reported_as_found(tmp_path, capsys):
     assert all(10 < time < 40 for time in summary["held_out_timescales_frames"])
     assert all(low < 30 < high for low, high in summary["timescales_frames_95"])
     assert output.out.count("not confirmed") == 2
-    assert [warning[:11] for warning in summary["warnings"]] == ["Timescale 1", "Timescale 2"]
+    assert re.search("Timescale 1 is not confirmed.*Timescale 2 is not confirmed", summary["warnings"][-1])
 
 
 def test_a_real_process_among_memorisable_features_is_confirmed():

@@ -2,11 +2,12 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from vampnet_plugin.version import __version__
 
 KINDS = ("aligned", "contacts", "ligand_contacts", "distances", "torsions", "chi")
+MEMORY: dict[str, Any] = {"auto": "auto", "yes": True, "no": False}
 _LAG = 'in frames, or a time such as "10 ps"'
 RECIPES = ("default", "plain", "paper")
 
@@ -75,6 +76,12 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("--states", type=_states, default="auto", help="the number of states (default: auto)")
         command.add_argument("--lag", default="auto", help=f"{_LAG} (default: auto)")
     fit.add_argument("--reversible", action="store_true", help="enforce detailed balance, reweighted to equilibrium")
+    fit.add_argument(
+        "--memory",
+        choices=list(MEMORY),
+        default="auto",
+        help="correct the kinetics for memory (default: auto, where the lag is chosen and the data shows memory)",
+    )
     fit.add_argument("--recipe", choices=list(RECIPES), default="default")
     fit.add_argument("--device", default="cpu", help="a torch device, such as cuda")
     compare = commands.add_parser("compare", help="cross-validate VAMPnets beside TICA and k-means MSMs")

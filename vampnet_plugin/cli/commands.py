@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 import vampnet_plugin as vp
+from vampnet_plugin.cli.arguments import MEMORY
 from vampnet_plugin.cli.inputs import load_conditions, load_input, load_saved
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_span, format_time
@@ -48,6 +49,9 @@ def _print_numbers(results: Results) -> None:
     for index, (time, span) in enumerate(zip(model.timescales(), spans, strict=True)):
         bound = ", a lower bound" if model.lower_bounds[index] else ""
         print(f"Timescale {index + 1}: {format_time(time, step)}{bound} ({span}); on unseen data: {unseen[index]}")
+    if model.is_corrected:
+        plain = format_time(model.plain.timescales()[0], step)
+        print(f"These are corrected for memory. The plain estimate of the slowest is {plain}.")
     shares = [f"{share:.1%}" for share in model.stationary_distribution]
     if bootstrap:
         bounds = zip(shares, *bootstrap.interval("stationary_distribution"), strict=True)
@@ -62,7 +66,13 @@ def _demo(args: argparse.Namespace) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     estimator = vp.VAMPNet(
-        args.states, args.lag, seed=args.seed, reversible=args.reversible, recipe=args.recipe, device=args.device
+        args.states,
+        args.lag,
+        seed=args.seed,
+        reversible=args.reversible,
+        memory=MEMORY[args.memory],
+        recipe=args.recipe,
+        device=args.device,
     )
     estimator.plan()  # refuses bad settings before the files are read
     with collected_warnings(args.warnings):

@@ -3,7 +3,7 @@
 from vampnet_plugin.plots.conditions import conditions
 from vampnet_plugin.plots.kinetics import ck_test, implied_timescales, network, timescales, training
 from vampnet_plugin.plots.molecule import residues, structures
-from vampnet_plugin.plots.selection import choice, comparison, scan, success_rates
+from vampnet_plugin.plots.selection import choice, comparison, hierarchy, scan, success_rates
 from vampnet_plugin.plots.states import (
     contact_maps,
     free_energy,
@@ -21,6 +21,7 @@ __all__ = [
     "conditions",
     "contact_maps",
     "free_energy",
+    "hierarchy",
     "implied_timescales",
     "memberships",
     "network",

@@ -7,14 +7,17 @@ import numpy as np
 from deeptime.util.validation import ImpliedTimescales
 
 from vampnet_plugin.data.units import display_unit, format_time
-from vampnet_plugin.kinetics.biased import NO_KINETICS, Equilibrium
-from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
-from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
+from vampnet_plugin.kinetics.analysis import Kinetics
+from vampnet_plugin.kinetics.analysis.biased import NO_KINETICS, Equilibrium
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
+from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
+from vampnet_plugin.kinetics.validation.timescales import CorrectedTimescales
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
 from vampnet_plugin.studies.ensemble_model import SPREAD, EnsembleModel
 
 MAX_LABELLED_EDGES = 24
+BAND_CEILING = 10  # times the slowest timescale
 
 
 def _timestep(result: Any, given: float | None) -> float | None:
@@ -56,23 +59,52 @@ def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
 def implied_timescales(
     result: ImpliedTimescales, ax: Axes | None = None, *, k: int | None = None, timestep_ps: float | None = None
 ) -> Axes:
-    """The ``k`` slowest timescales against the lag. Nothing in the grey region can be resolved."""
-    ax = single(ax)
+    """Draw the ``k`` slowest timescales against the lag. Nothing in the grey region can be resolved.
+
+    For a model that is corrected for memory, the corrected timescales are drawn beside the plain ones.
+    """
+    ax, corrected = single(ax), getattr(result, "corrected", None)
     factor, unit = display_unit(_timestep(result, timestep_ps), result.lagtimes[-1])
-    lags = result.lagtimes * factor
+    lags, plain_style = result.lagtimes * factor, {"linestyle": "--", "markerfacecolor": "white"} if corrected else {}
     for process in range(min(k or result.max_n_processes, result.max_n_processes)):
-        (line,) = ax.plot(lags, result.timescales_for_process(process) * factor, marker="o", markersize=4)
+        (line,) = ax.plot(
+            lags, result.timescales_for_process(process) * factor, marker="o", markersize=4, **plain_style
+        )
         if result.has_samples:
             low, high = interval(result.samples_for_process(process).T * factor)
-            ax.fill_between(lags, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+            ax.fill_between(lags, low, high, color=line.get_color(), alpha=0.08 if corrected else 0.2, linewidth=0)
+        if corrected:
+            _corrected_timescale(ax, corrected, process, factor, line.get_color())
     ax.plot(lags, lags, color="0.4", linewidth=1)
-    ax.set(xscale="log", yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})")
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel=f"{'longest lag used' if corrected else 'lag'} ({unit})",
+        ylabel=f"timescale ({unit})",
+    )
     bottom = max(ax.get_ylim()[0], lags[0] / 5)
     ax.fill_between(lags, bottom, lags, color="0.5", alpha=0.25, linewidth=0)
     ax.set_ylim(bottom=bottom)
+    if corrected:
+        ax.plot([], [], "k*", markersize=10, label="the model")
+        ax.plot([], [], "ko-", markersize=4, label="corrected for memory")
+        ax.plot([], [], "ko", markersize=4, label="plain", **plain_style)
+        ax.legend(fontsize="small", loc="lower right")
     if result.has_samples:
         ax.set_title("bands: 95 % sampling error", fontsize="small", loc="right")
     return ax
+
+
+def _corrected_timescale(ax: Axes, corrected: CorrectedTimescales, process: int, factor: float, colour: Any) -> None:
+    lags, reported = corrected.lagtimes * factor, corrected.reported[process] * factor
+    times, low, high = (values[:, process] * factor for values in (corrected.timescales, corrected.low, corrected.high))
+    ax.plot(lags, times, color=colour, marker="o", markersize=4)
+    # A band without an upper end would stretch the axis without limit.
+    ceiling = BAND_CEILING * corrected.reported[0] * factor
+    ax.fill_between(lags, low, np.minimum(high, ceiling), color=colour, alpha=0.2, linewidth=0)
+    ax.plot(
+        corrected.reported_lagtimes[process] * factor, reported, "*", color=colour, markersize=13, markeredgecolor="k"
+    )
 
 
 def timescales(
@@ -127,6 +159,7 @@ def ck_test(result: CKTest, ax: Any = None, *, timestep_ps: float | None = None)
     axes[0].set_ylabel("probability to stay" if is_single else "probability")
     axes[-1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + n // 12)
     caption = "dashed: predicted, dots: estimated" + (f", 95 % {result.spread}" if bands else "")
+    caption += f", from {format_time(result.delay, _timestep(result, timestep_ps))} on" if result.delay else ""
     caption += {True: " (passed)", False: " (failed)", None: ""}[result.passed]
     (ax.set_title if is_single else axes[0].figure.suptitle)(caption, fontsize="small")
     return ax if is_single else axes
@@ -142,8 +175,9 @@ def network(
 ) -> Axes:
     """States sized by population, and transition probabilities per lag.
 
-    ``model`` is a VAMPnet, a Koopman model or an MSM. An arrow is drawn if its probability reaches ``threshold``,
-    or if the states would otherwise look disconnected. Negative entries are left out; ``to_msm`` has none.
+    ``model`` is a VAMPnet, its ``kinetics`` on some data, or an MSM. An arrow is drawn if its probability reaches
+    ``threshold``, or if the states would otherwise look disconnected. A bare Koopman model has no rate matrix, nor has
+    a VAMPnet of an earlier release. Of those, the positive entries of the Koopman matrix are drawn.
     """
     from deeptime.plots import Network
     from scipy.sparse.csgraph import minimum_spanning_tree
@@ -151,7 +185,13 @@ def network(
     if getattr(model, "is_biased", False) or isinstance(model, Equilibrium):
         raise ValueError(f"{NO_KINETICS}, so it has no network to draw.")
     ax = single(ax)
-    matrix = np.array(model.transition_matrix if hasattr(model, "transition_matrix") else model.koopman_matrix)
+    rates = getattr(model, "rate_matrix", None)
+    if isinstance(model, Kinetics):
+        timestep_ps, rates, model = _timestep(model.data, timestep_ps), model.rate_matrix(), model.koopman()
+    if rates is not None:
+        matrix = np.linalg.matrix_power(np.eye(len(rates)) + rates, model.lagtime)
+    else:
+        matrix = np.array(model.transition_matrix if hasattr(model, "transition_matrix") else model.koopman_matrix)
     populations, n = np.maximum(model.stationary_distribution, 0), len(matrix)
     states = getattr(model, "states", np.arange(n))
     np.fill_diagonal(matrix, 0)

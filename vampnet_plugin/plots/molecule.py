@@ -8,7 +8,7 @@ import numpy as np
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.molecules.names import kind_by_name
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.kinetics.interpretation import FeatureRanking
+from vampnet_plugin.kinetics.analysis.interpretation import FeatureRanking
 from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
 
 TRACE_RESIDUES = 15  # a longer chain is drawn as the line through its backbone

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from vampnet_plugin.data.units import display_unit
-from vampnet_plugin.kinetics.choice import Choice
+from vampnet_plugin.choosing.choice import Choice, format_agreement
+from vampnet_plugin.choosing.rule import AGREED
+from vampnet_plugin.data.units import display_unit, format_time
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.plots.layout import Axes, single
+from vampnet_plugin.plots.layout import Axes, single, state_colours
 from vampnet_plugin.studies.comparison import Comparison, mean_interval
 from vampnet_plugin.studies.scanning import Scan
 
@@ -112,14 +113,88 @@ def _lines(ax: Axes, values: dict[Any, float], against: str, ylabel: str, label:
 
 
 def choice(result: Choice, ax: Axes | None = None) -> Axes:
-    """The scan behind ``model.choice``. The processes that were kept are in colour, and a line marks the lag."""
-    ax, (factor, unit) = single(ax), display_unit(result.timestep_ps, result.lagtime)
+    """Draw the numbers behind ``model.choice``: for each number of states, their agreement and shortest timescale.
+
+    If the number of states was given, the figure shows the timescales of the search instead.
+    """
+    ax = single(ax)
+    ax.set_title(result.headline)
+    return _levels(result, ax) if result.levels and result.shortest else _search_timescales(result, ax)
+
+
+def _levels(result: Choice, ax: Axes) -> Axes:
+    (sizes, agreements, fastest), step = np.transpose(result.levels), result.timestep_ps
+    lasts, limit = fastest > result.shortest, format_time(result.shortest or 0, step)
+    ax.plot(sizes, 100 * agreements, color="0.8", zorder=1)
+    ax.plot(sizes[lasts], 100 * agreements[lasts], "C0o", label=f"shortest timescale (shown) above {limit}")
+    ax.plot(
+        sizes[~lasts],
+        100 * agreements[~lasts],
+        "C0o",
+        markerfacecolor="white",
+        label="too fast" if not lasts.all() else None,
+    )
+    ax.axhline(100 * AGREED, color="k", linestyle="--", linewidth=1, label=f"agreement required: {AGREED:.0%}")
+    for n, agreement, time in result.levels:
+        text = f"{format_agreement(agreement)}\n{format_time(time, step).removesuffix(' frames')}"
+        ax.annotate(text, (n, 100 * agreement), (0, 5), textcoords="offset points", ha="center", fontsize="x-small")
+    if result.n_states > 1:
+        ax.axvspan(result.n_states - 0.4, result.n_states + 0.4, color="C2", alpha=0.15, linewidth=0)
+    ax.set(
+        xticks=sizes, xlabel="states", ylabel="agreement on unseen runs (%)", ylim=(-4, 115), yticks=range(0, 101, 20)
+    )
+    ax.set_xlim(1.4, sizes[-1] + 0.6)
+    ax.legend(frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+    return ax
+
+
+def _search_timescales(result: Choice, ax: Axes) -> Axes:
+    factor, unit = display_unit(result.timestep_ps, result.lagtime)
     lags = np.array(result.lagtimes) * factor
     for process, times in enumerate(np.transpose(result.timescales) * factor):
         colour = f"C{process}" if process < result.n_states - 1 else "0.7"
         ax.plot(lags, np.where(times > lags / 2, times, np.nan), color=colour, marker="o", markersize=3)
-    ax.set(xscale="log", yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})", title=result.headline)
+    ax.set(xscale="log", yscale="log", xlabel=f"lag ({unit})", ylabel=f"timescale ({unit})")
     ax.fill_between(lags, lags[0] / 3, lags, color="0.5", alpha=0.25, linewidth=0)
     ax.axvline(result.lagtime * factor, color="k", linestyle="--", linewidth=1)
     ax.set_ylim(bottom=lags[0] / 3)
+    return ax
+
+
+def hierarchy(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
+    """Draw how the states of ``model.coarse(2)`` split, level by level, into the model's own."""
+    ax, n = single(ax), model.n_states
+    levels = [model.coarse(size) for size in range(2, max(n, 2) + 1)]
+    # For each level, the union that each of the model's states belongs to.
+    groups = [(model.network.states.T @ level.network.states).argmax(axis=1) for level in levels]
+    places, colours = np.argsort(np.lexsort(groups[::-1])), state_colours(n)
+    centres = [np.bincount(each, places) / np.bincount(each) for each in groups]
+    for row, level in enumerate(levels):
+        for state, (x, share) in enumerate(zip(centres[row], level.stationary_distribution, strict=True)):
+            members = np.flatnonzero(groups[row] == state)
+            if row:
+                ax.plot([centres[row - 1][groups[row - 1][members[0]]], x], [row - 1, row], color="0.6", zorder=1)
+            box = {
+                "boxstyle": "round",
+                "facecolor": "white",
+                "edgecolor": colours[members[0]] if len(members) == 1 else "0.6",
+                "linewidth": 2,
+            }
+            ax.text(
+                x,
+                row,
+                f"{state}\n{100 * share:.3g}%" if share > 1e-3 else f"{state}\n<0.1%",
+                ha="center",
+                va="center",
+                fontsize="small",
+                bbox=box,
+            )
+    labels = [f"{level.n_states} states" for level in levels]
+    if not model.is_biased:
+        fastest = (format_time(level.timescales()[-1], model.timestep_ps) for level in levels)
+        labels = [f"{label}\ndown to {time}" for label, time in zip(labels, fastest, strict=True)]
+    ax.set(xlim=(-0.6, n - 0.4), ylim=(len(levels) - 0.5, -0.5), xticks=[])
+    ax.set_yticks(range(len(levels)), labels)
+    ax.tick_params(left=False)
+    ax.spines[:].set_visible(False)
     return ax

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vampnet_plugin import plots
-from vampnet_plugin.kinetics.interpretation import log_odds
+from vampnet_plugin.kinetics.analysis.interpretation import log_odds
 from vampnet_plugin.report.figures import SIZE
 from vampnet_plugin.report.results import plain
 from vampnet_plugin.report.templates import fill, png

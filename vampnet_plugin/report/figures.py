@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin import plots
-from vampnet_plugin.kinetics import interpretation
+from vampnet_plugin.kinetics.analysis import interpretation
 from vampnet_plugin.plots.layout import grid
 from vampnet_plugin.report.results import MAX_SHOWN_STATES, Results
 
@@ -29,12 +29,14 @@ def figures(results: Results, coordinates: dict[str, Any] | None = None) -> dict
     if n_states == 1:
         return made
     plots.training(model, axes("training"))
+    if n_states > 2 and is_few:
+        plots.hierarchy(model, axes("hierarchy", size=(max(5.5, 1.8 + 0.6 * n_states), 0.3 + 0.7 * (n_states - 1))))
     if results.timescales:
         plots.implied_timescales(results.timescales, axes("timescales"), k=10)
     if results.ck_test:
         plots.ck_test(results.ck_test, axes("ck_test", n_states if is_few else 0))
     if not model.is_biased:
-        plots.network(results.msm or results.koopman, axes("network"), timestep_ps=results.timestep_ps)
+        plots.network(results.msm or kinetics, axes("network"), timestep_ps=results.timestep_ps)
     memberships = kinetics.memberships
     views = [coordinates] if coordinates else _slow_views(results, np.concatenate(memberships))
     for suffix, view in zip(("", "-2"), views, strict=False):

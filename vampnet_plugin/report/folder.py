@@ -22,7 +22,8 @@ from vampnet_plugin.studies.comparison import Comparison
 
 FIT_FILES = re.compile(
     r"model\.safetensors|memberships\.npz|summary\.json|report\.html|state-\d+\.pdb|states\.(pml|vmd)"
-    r"|(training|timescales|ck_test|network|(states|free_energy)(-2)?|contact_maps|choice|timeline|residues|structure-\d+)\.png"
+    r"|(training|timescales|ck_test|network|(states|free_energy)(-2)?|contact_maps|choice|hierarchy|timeline"
+    r"|residues|structure-\d+)\.png"
 )
 CONDITION_FILES = re.compile(r"model\.safetensors|report\.html|conditions(\.json|-[\w-]+\.png)")
 RESTART_FILES = re.compile(r"restart-\d+\.\w+|restarts\.json")

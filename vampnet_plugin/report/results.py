@@ -14,12 +14,12 @@ from deeptime.util.validation import ImpliedTimescales
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.structures import StructureReader, has_structures
 from vampnet_plugin.exceptions import collected_warnings
-from vampnet_plugin.kinetics import interpretation
-from vampnet_plugin.kinetics.bootstrap import Bootstrap
-from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
-from vampnet_plugin.kinetics.events import lower_bounds
-from vampnet_plugin.kinetics.msm import KoopmanMSM
-from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
+from vampnet_plugin.kinetics.analysis import interpretation
+from vampnet_plugin.kinetics.analysis.rates import PassageTimes, RateAnalysis, Rates
+from vampnet_plugin.kinetics.estimation.msm import KoopmanMSM
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
+from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
+from vampnet_plugin.kinetics.validation.held_out import lower_bounds
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.version import __version__
 
@@ -35,7 +35,7 @@ class Results:
     timescales: ImpliedTimescales | None = None
     ck_test: CKTest | None = None
     msm: KoopmanMSM | None = None
-    rates: RateAnalysis | None = None
+    passage_times: PassageTimes | None = None
 
     def __init__(
         self, model: VAMPNetModel, data: Any, weights: Any = None, earlier_warnings: Sequence[str] = ()
@@ -63,19 +63,19 @@ class Results:
             findings = kinetics.evidence(self.koopman, self.events).findings()
             self.warnings += [f"In this data: {text}" for text in findings if text not in self.warnings]
         if self.bootstrap and model.n_states <= MAX_SHOWN_STATES and not kinetics.data.paired:
-            self.rates = RateAnalysis(kinetics, self.bootstrap)
+            self.passage_times = PassageTimes(RateAnalysis(kinetics, self.bootstrap))
         # What the MSM has to say concerns only its figure, and mostly repeats the verdicts.
         with collected_warnings(self.network_notes):
             try:
                 self.msm = kinetics.to_msm(reversible=model.reversible)
             except ValueError as error:
-                self.network_notes.append(f"These are entries of the Koopman matrix. {error}")
+                self.network_notes.append(str(error))
 
     @cached_property
     def passages(self) -> list[list[Rates]]:
         """From each state, by row, to each other. In the place of the state itself stands its lifetime."""
-        rates, states = self.rates, range(self.model.n_states)
-        return [[rates.lifetime(i) if i == j else rates.between(i, j) for j in states] for i in states] if rates else []
+        times, states = self.passage_times, range(self.model.n_states)
+        return [[times.lifetimes[i] if i == j else times[i, j] for j in states] for i in states] if times else []
 
     @cached_property
     def structures(self) -> list[md.Trajectory]:
@@ -139,7 +139,10 @@ class Results:
             "passage_times_frames_95": plain([[rates.interval() for rates in row] for row in self.passages]),
             "timescales_frames": plain(koopman.timescales()),
             "timescales_frames_95": bounds("timescales"),
-            "lower_bounds": lower_bounds(koopman, self.events).tolist(),
+            "corrected_for_memory": koopman.is_corrected,
+            "delays_frames": koopman.delays.tolist(),
+            "plain_timescales_frames": plain(koopman.plain.timescales()),
+            "lower_bounds": lower_bounds(koopman, self.events, self.kinetics.held_out).tolist(),
             "held_out_timescales_frames": plain(self.model.held_out_timescales),
             "confirmed": self.model.confirmed.tolist(),
             "events": self.events.counts,

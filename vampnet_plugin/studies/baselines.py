@@ -18,7 +18,7 @@ from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.limits import check_memory
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.fitting import Problem
-from vampnet_plugin.kinetics.moments import Moments, block_moments
+from vampnet_plugin.kinetics.estimation.moments import Moments, block_moments
 
 KINETIC_VARIANCE = 0.95
 CLUSTER_FRAMES, CLUSTER_ITERATIONS = 50_000, 100

@@ -19,8 +19,8 @@ from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, whole_number
 from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
-from vampnet_plugin.kinetics.koopman import KoopmanModel, vamp_model, vamp_score
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, vamp_model, vamp_score
+from vampnet_plugin.kinetics.estimation.moments import Moments
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.studies.parallel import Failure, run_tasks
 

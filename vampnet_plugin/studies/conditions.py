@@ -17,8 +17,7 @@ from vampnet_plugin.estimator import AUTO, VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn
 from vampnet_plugin.fitting import Problem, run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.events import CORE
-from vampnet_plugin.kinetics.rates import RateAnalysis
+from vampnet_plugin.kinetics.estimation.visits import CORE
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.studies import labels
 from vampnet_plugin.studies.conditions_result import Conditions
@@ -85,9 +84,11 @@ def _kinetics(model: VAMPNetModel, data: Trajectories) -> tuple[Kinetics, list[i
     kinetics = model.kinetics(data)
     rows = kinetics.rows[0 : len(kinetics.rows)]
     is_visited = rows.max(axis=0) > 2 * CORE
-    kinetics.rows = np.maximum(rows, 1e-30) * is_visited if is_visited.any() else rows
-    kinetics.rows /= kinetics.rows.sum(axis=1, keepdims=True)
-    kinetics.held_out = None  # which judged the processes of all conditions together
+    rows = np.maximum(rows, 1e-30) * is_visited if is_visited.any() else rows
+    rows /= rows.sum(axis=1, keepdims=True)
+    kinetics = Kinetics(
+        rows, kinetics.data, model.lagtime, model.reversible, None, model.transform, memory=kinetics.memory
+    )
     return kinetics, np.flatnonzero(~is_visited).tolist()
 
 
@@ -115,7 +116,7 @@ def compare_conditions(
     model.settings["weighted"], analyses, unvisited = False, {}, {}
     for index, (name, data) in enumerate(parts.items()):
         kinetics, unvisited[name] = _kinetics(model, data)
-        analyses[name] = analysis = RateAnalysis.of(kinetics, n_samples, run_seed(model.settings["seed"], index))
+        analyses[name] = analysis = kinetics.rate_analysis(n_samples, run_seed(model.settings["seed"], index))
         if unvisited[name]:
             findings.append(f"{name!r} never visits state {listing(unvisited[name])}, so little is known of it there.")
         assert analysis.bootstrap.events is not None

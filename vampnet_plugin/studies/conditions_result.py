@@ -11,8 +11,8 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import display_unit, format_number, format_span, format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import listing
-from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
-from vampnet_plugin.kinetics.rates import RateAnalysis, Rates
+from vampnet_plugin.kinetics.analysis.rates import RateAnalysis, Rates
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
 from vampnet_plugin.model import VAMPNetModel
 
 QUANTITIES = ("stationary_distribution", "free_energies", "mfpt")

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from deeptime.base import Estimator
 
+from vampnet_plugin.choosing.choice import Choice
 from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
-from vampnet_plugin.estimator import VAMPNet
-from vampnet_plugin.exceptions import listing, warn, whole_number
+from vampnet_plugin.estimator import AUTO, VAMPNet, variant
+from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
 from vampnet_plugin.fitting import Fit, Plan, Problem, run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.model import VAMPNetModel, load_model
@@ -27,18 +28,19 @@ class _Task(NamedTuple):
     plan: Plan
     multiples: list[int]
     saved: VAMPNetModel | None
+    choice: Choice | None
 
 
 def _run(problem: Problem, task: _Task) -> Member:
     if task.saved is None:
-        (fit := Fit(task.plan, problem)).train()
+        (fit := Fit(task.plan, problem, task.choice)).train()
         model, kinetics = fit.model(), fit.kinetics
     else:
         model, kinetics = task.saved, task.saved.kinetics(problem.data, weights=problem.weights)
     assert model is not None
-    matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples[1:]]
+    matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples]
     probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
-    return Member(model, np.array([model.koopman_matrix, *matrices]), probe)
+    return Member(model, np.array(matrices), probe)
 
 
 class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
@@ -94,18 +96,16 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
             raise TypeError("success must be a function that takes a model and returns True or False.")
         plan, problem = self.estimator.plan(), self.estimator.problem(data, weights)
         problem.data.unbiased("an ensemble")
-        plan, problem, trial = self.estimator.settle(plan, problem)
-        if trial and trial.n_states == 1:
-            raise ValueError(trial.warnings[0])
-        plan, multiples = replace(plan, progress=False), self._multiples(problem)
         folder = None if self.folder is None else Path(self.folder).expanduser().absolute()
+        plan, problem, choice = self._settled(plan, problem, folder)
+        plan, multiples = replace(plan, progress=False), self._multiples(problem)
         seed = plan.seed if self.seed is None else whole_number("seed", self.seed, 0)
         if folder is not None:
             is_seeded = self.seed is not None or self.estimator.seed is not None
             seed = claim(folder, plan, problem, seed, is_seeded)
         paths = [folder and folder / f"run-{index:04d}.safetensors" for index in range(n_runs)]
         tasks = [
-            _Task(replace(plan, seed=run_seed(seed, index)), multiples, self._saved(path, plan, problem))
+            _Task(replace(plan, seed=run_seed(seed, index)), multiples, self._saved(path, plan, problem), choice)
             for index, path in enumerate(paths)
         ]
         earlier = [task.saved for task in tasks if task.saved and "noise" not in task.saved.settings["training"]]
@@ -122,7 +122,6 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
                     failures[index] = outcome.reason
                     continue
                 members[index] = outcome
-                outcome.model.choice = trial and trial.choice
                 if (path := paths[index]) and tasks[index].saved is None:
                     outcome.model.save(path)
         finally:
@@ -135,6 +134,25 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
         for warning in self._model.consensus.warnings:
             warn(warning)
         return self
+
+    def _settled(self, plan: Plan, problem: Problem, folder: Path | None) -> tuple[Plan, Problem, Choice | None]:
+        """Choose all that is "auto". A folder that an earlier release began keeps the choice that it made."""
+        first = folder and min(folder.glob("run-*.safetensors"), default=None)
+        with collected_warnings([]):
+            saved = self._saved(first, plan, problem)
+        if saved is not None and saved.choice is not None and "memory" not in saved.settings:
+            earlier = {name: getattr(saved, name) for name in ("n_states", "lagtime")}
+            kept = {name: value for name, value in earlier.items() if getattr(self.estimator, name) == AUTO}
+            estimator = variant(self.estimator, seed=plan.seed, **kept)
+            return (
+                estimator.plan(),
+                replace(problem, lagtime=problem.data.lag_in_frames(estimator.lagtime)),
+                saved.choice,
+            )
+        plan, problem, outcome = self.estimator.settle(plan, problem)
+        if outcome and outcome.single_state is not None:
+            raise ValueError(outcome.single_state.warnings[0])
+        return plan, problem, outcome and outcome.choice
 
     def _multiples(self, problem: Problem) -> list[int]:
         if self.ck_multiples is None:

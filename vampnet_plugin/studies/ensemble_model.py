@@ -10,8 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
-from vampnet_plugin.kinetics.bootstrap import interval
-from vampnet_plugin.kinetics.chapman_kolmogorov import CKTest
+from vampnet_plugin.kinetics.validation.bootstrap import interval
+from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.model import VAMPNetModel
 
 SPREAD = "run-to-run spread"
@@ -19,7 +19,7 @@ MAX_CANDIDATES = 100  # runs that are considered for the consensus
 
 
 class Member(NamedTuple):
-    """One run: its model, its Koopman matrices at the multiples of the lag, and some frames' memberships."""
+    """One run: its model, its plain Koopman matrices at the multiples of the lag, and some frames' memberships."""
 
     model: VAMPNetModel
     matrices: Array
@@ -140,10 +140,15 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     @property
     def koopman_matrix(self) -> Spread:
         """The Koopman matrices over the matched states."""
-        return Spread.of(self._matrices[:, 0])
+        return Spread.of(
+            [self.models[index].koopman_matrix[np.ix_(order, order)] for index, order in self.matches.items()]
+        )
 
     def ck_test(self) -> CKTest:
-        """The mean Chapman-Kolmogorov test, with the runs as samples. A verdict needs ``consensus.ck_test``."""
+        """The mean Chapman-Kolmogorov test of the plain estimates, with the runs as samples.
+
+        A verdict needs ``consensus.ck_test``.
+        """
         predictions = np.array([np.linalg.matrix_power(self._matrices[:, 0], power) for power in (0, *self.multiples)])
         estimates = np.concatenate([predictions[:1], self._matrices.swapaxes(0, 1)])
         lagtimes = self.consensus.lagtime * np.array([0, *self.multiples])

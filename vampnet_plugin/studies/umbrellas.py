@@ -18,8 +18,8 @@ from vampnet_plugin.data.units import Lag, format_span, format_time, thermal_ene
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
-from vampnet_plugin.kinetics.events import FEW_EVENTS
-from vampnet_plugin.kinetics.tram import Runs, log_weights, without_recrossings
+from vampnet_plugin.kinetics.estimation.tram import Runs, log_weights, without_recrossings
+from vampnet_plugin.kinetics.validation.events import FEW_EVENTS
 from vampnet_plugin.model import VAMPNetModel
 
 DISAGREEMENT = 1.0  # kT

@@ -10,7 +10,7 @@ from torch import Tensor
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.frames import chunk_rows, spans
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.kinetics.koopman import RESOLVED
+from vampnet_plugin.kinetics.estimation.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.linear import Sums, slow_directions
 from vampnet_plugin.training.scores import score_of, singular_functions

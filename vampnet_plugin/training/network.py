@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -12,8 +12,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
-from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.frames import chunk_rows, spans
+from vampnet_plugin.arrays import Array, Indices
+from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.training.batches import standardise
 from vampnet_plugin.training.lobes import Lobes, Products, Softmax, UserLobe
@@ -84,20 +84,45 @@ def usable_device(name: str | torch.device) -> torch.device:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Standardisation, lobes and the order of the states: all that is between features and memberships."""
+    """Standardisation, lobes and the order of the states: all that is between features and memberships.
+
+    In a coarse model, ``groups`` holds the union that each of the ordered states belongs to.
+    """
 
     lobes: Lobes
     mean: Array
     scale: Array
     order: Array
+    groups: Array | None = None
+
+    @property
+    def states(self) -> Array:
+        """The matrix that turns the outputs of a lobe into memberships."""
+        groups = np.arange(len(self.order)) if self.groups is None else self.groups
+        return np.eye(groups.max() + 1, dtype=np.float32)[groups][np.argsort(self.order)]
+
+    @property
+    def n_states(self) -> int:
+        """The number of memberships."""
+        return len(self.order) if self.groups is None else int(self.groups.max()) + 1
+
+    def lumped(self, groups: Array) -> "Network":
+        """Return the network of unions of this one's states, given the union that each belongs to."""
+        return replace(self, groups=groups if self.groups is None else groups[self.groups])
+
+    def at(self, frames: Frames, indices: Indices) -> Array:
+        """Return the memberships of some of ``frames``, in double precision."""
+        pieces = spans(len(indices), chunk_rows(frames.n_features))
+        return np.concatenate([self(frames.take(indices[piece])) for piece in pieces]).astype(np.float64)
 
     def __call__(self, frames: Array, instantaneous: bool = True) -> Array:
         """The float32 memberships of ``(frames, features)``."""
         lobe = self.lobes.first if instantaneous or self.lobes.second is None else self.lobes.second
-        memberships = np.empty((len(frames), len(self.order)), np.float32)
+        memberships = np.empty((len(frames), self.n_states), np.float32)
         with torch.no_grad(), on_cpu_by_default():
             for rows in spans(len(frames), chunk_rows(len(self.mean))):
-                memberships[rows] = lobe(self._inputs(frames[rows])).cpu().numpy()[:, self.order]
+                outputs = lobe(self._inputs(frames[rows])).cpu().numpy()
+                memberships[rows] = outputs[:, self.order] if self.groups is None else outputs @ self.states
         return memberships
 
     def _inputs(self, frames: Array) -> Tensor:
@@ -106,7 +131,7 @@ class Network:
 
     def to(self, device: torch.device) -> "Network":
         """A copy on another device."""
-        return Network(copy.deepcopy(self.lobes).to(device), self.mean, self.scale, self.order)
+        return replace(self, lobes=copy.deepcopy(self.lobes).to(device))
 
     @property
     def hidden_layers(self) -> dict[str, nn.Module]:

@@ -1,6 +1,6 @@
 """How the networks of a fit are trained: the data is measured once, and that settles everything."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.training.batches import PairSet
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.measurement import MOST_FEATURES, Measurement, measure, narrow
+from vampnet_plugin.training.network import Network
 from vampnet_plugin.training.recipes import Recipe, settled
 from vampnet_plugin.training.run import Run
 from vampnet_plugin.training.scout import Scout
@@ -20,7 +21,10 @@ VALIDATION_PAIRS = 12_000
 
 @dataclass(frozen=True)
 class Task:
-    """What the user asks of the network. ``modules`` are their own lobes, if any."""
+    """What the user asks of the network. ``modules`` are their own lobes, if any.
+
+    ``start`` gives the states to start from, if a search has already found them.
+    """
 
     n_states: int
     dim: int | None
@@ -28,6 +32,7 @@ class Task:
     modules: tuple[nn.Module, ...]
     shared_lobes: bool
     progress: bool | None
+    start: Network | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -87,4 +92,4 @@ class Protocol:
         """A run still to be trained. The one with a ``history`` is the reported one."""
         task, validation, recipe = self.task, held and held.affordable(VALIDATION_PAIRS), self.recipes[history is None]
         trainer = Trainer(recipe, task.n_states, task.dim, train, validation, rng, history or History(), task.progress)
-        return Run(trainer, self.measurement, self.scout, task.modules, task.shared_lobes)
+        return Run(trainer, self.measurement, self.scout, task.modules, task.shared_lobes, task.start)

@@ -14,11 +14,12 @@ from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.exploration import SPARE_OUTPUTS, explore
 from vampnet_plugin.training.lobes import Lobes, UserLobe, perceptron
 from vampnet_plugin.training.measurement import Measurement
+from vampnet_plugin.training.network import Network
 from vampnet_plugin.training.scores import Ridge
 from vampnet_plugin.training.scout import Scout
 from vampnet_plugin.training.state_ridge import state_ridge
 from vampnet_plugin.training.trainer import IMITATION_FRAMES, Trainer
-from vampnet_plugin.training.warm_start import linear_state_layer
+from vampnet_plugin.training.warm_start import layer_for, linear_state_layer
 
 MAX_CUTS = 2  # of the learning rate, where no cool-down follows
 MIN_GAIN, UNVALIDATED_MIN_GAIN = 0.005, 0.02  # small gains that no validation checks are mostly memorised
@@ -33,9 +34,15 @@ class Run:
     """
 
     def __init__(
-        self, trainer: Trainer, measurement: Measurement, scout: Scout, modules: Sequence[nn.Module], shared: bool
+        self,
+        trainer: Trainer,
+        measurement: Measurement,
+        scout: Scout,
+        modules: Sequence[nn.Module],
+        shared: bool,
+        start: Network | None,
     ) -> None:
-        self._scout, self._modules, self._shared = scout, modules, shared
+        self._scout, self._modules, self._shared, self._start = scout, modules, shared, start
         self._clean, self._measurement, self._inputs = trainer, measurement, trainer.train.inputs
         self._noise = trainer.recipe.noise * measurement.uncertainty
         self.lobes: Lobes | None = None
@@ -60,12 +67,13 @@ class Run:
         # Our own lobe starts by computing the products, which the inputs already hold.
         return lobe[1:] if isinstance(lobe, nn.Sequential) else lobe
 
-    def memberships(self, pairs: PairSet) -> tuple[Tensor, Tensor]:
-        """The trained first lobe's outputs at both ends of ``pairs``, without noise."""
-        return replace(pairs, inputs=self._inputs).apply(self._first_lobe())
+    def network(self) -> Network:
+        """Return the trained lobes as a function of raw features, with their states in no particular order."""
+        assert self.lobes is not None
+        return Network(self.lobes.eval(), self._inputs.mean, self._inputs.scale, np.arange(self._clean.n_states))
 
     def first_memberships(self, n_frames: int) -> Array:
-        """The same for the first frames of the inputs."""
+        """Return the trained first lobe's outputs for the first frames of the inputs, without noise."""
         return self._inputs.apply(self._first_lobe(), np.arange(n_frames)).numpy()
 
     def _train_own(self) -> None:
@@ -117,8 +125,10 @@ class Run:
         return lobe.to(train.inputs.device)
 
     def _start_warm(self, trainer: Trainer, lobe: nn.Sequential) -> ImportanceSampler:
-        """Give ``lobe`` the states that exploring finds or, without that, those of the slowest linear coordinates."""
+        """Give ``lobe`` its first states: those of a search, of exploring, or of the slowest linear coordinates."""
         recipe, measurement = trainer.recipe, self._measurement
+        if self._start is not None:
+            return _start_from(self._start, trainer, lobe)
         if recipe.explore_steps:
             return explore(trainer, lobe, measurement.screening if recipe.is_conditioned else None, self._scout)
         first, sample, clean = lobe[0], trainer.train.affordable(CUT_PAIRS), self._clean.train
@@ -147,3 +157,18 @@ class Run:
             return trainer.recipe.state_ridge * self._measurement.visit
         pairs = replace(sampler.draw(RIDGE_PAIRS, np.random.default_rng(0)), inputs=self._inputs)
         return trainer.recipe.state_ridge * state_ridge(lobes.first, pairs, self._measurement)
+
+
+def _start_from(start: Network, trainer: Trainer, lobe: nn.Sequential) -> ImportanceSampler:
+    """Teach ``lobe`` the states of ``start``, with half of the lessons spread evenly over the states."""
+    train = trainer.train
+    memberships = start.at(train.inputs.frames, train.starts)
+    states = memberships.argmax(axis=1)
+    rarity = train.weights.sum() / start.n_states / np.bincount(states, train.weights)[states]
+    lessons = ImportanceSampler(train, 1 + rarity).draw(IMITATION_FRAMES, trainer.rng)
+    targets = memberships[np.searchsorted(train.starts, lessons.starts)]
+    units = lessons.inputs.apply(lobe[:-2].eval(), lessons.starts).double().numpy()
+    logits = trainer.recipe.sharpness / 2 * targets
+    lobe[-2] = layer_for(logits, units, np.full(len(units), 1 / len(units))).to(train.inputs.device)
+    trainer.imitate(lobe, lessons, torch.from_numpy(targets).float())
+    return trainer.sampler(lobe)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.frames import spans
-from vampnet_plugin.kinetics.koopman import RESOLVED
+from vampnet_plugin.kinetics.estimation.koopman import RESOLVED
 from vampnet_plugin.training.batches import PairSet, joint_moments
 from vampnet_plugin.training.cutting import cut_states
 from vampnet_plugin.training.scores import LOGDET_MARGIN, singular_functions
@@ -86,7 +86,7 @@ def _sub_basins(states: Array, now: Array, later: Array, weights: Array, n_coord
     return np.asarray(coordinates / np.sqrt(weights @ coordinates**2 + RIDGE))
 
 
-def _layer_for(logits: Array, units: Array, weights: Array) -> nn.Linear:
+def layer_for(logits: Array, units: Array, weights: Array) -> nn.Linear:
     """The least-squares fit of ``logits`` by the hidden ``units``."""
     mean = weights @ units
     weighted = (units - mean).T * weights
@@ -116,7 +116,7 @@ def state_layer(body: nn.Module, head: nn.Linear, pairs: PairSet, n_states: int,
         states = cut_states(coordinates, weights, n_states, every)
     # The coordinates are orthonormal, so this is the states' least-squares fit. Sharp edges would freeze accidents.
     logits = weights @ states + coordinates @ ((coordinates.T * weights) @ states)
-    return _layer_for(sharpness * logits, units, weights).to(pairs.inputs.device)
+    return layer_for(sharpness * logits, units, weights).to(pairs.inputs.device)
 
 
 def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: int, sharpness: float) -> nn.Linear:
@@ -129,4 +129,4 @@ def linear_state_layer(body: nn.Module, pairs: PairSet, slow: Array, n_states: i
     variances, axes = np.linalg.eigh((slow.T * weights) @ slow)
     states = cut_states(slow @ (axes / np.sqrt(np.abs(variances) + RIDGE)), weights, n_states)
     units = pairs.inputs.apply(body, pairs.starts).double().numpy()
-    return _layer_for(sharpness * states, units, weights).to(pairs.inputs.device)
+    return layer_for(sharpness * states, units, weights).to(pairs.inputs.device)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.kinetics.interpretation import SMALLEST_MEMBERSHIP, sides
+from vampnet_plugin.kinetics.analysis.interpretation import SMALLEST_MEMBERSHIP, sides
 from vampnet_plugin.training.lobes import Products
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class Outputs(nn.Module):
             )
         self.register_buffer("mean", torch.tensor(network.mean, dtype=torch.float64))
         self.register_buffer("scale", torch.tensor(network.scale, dtype=torch.float64))
-        self.register_buffer("mixing", torch.tensor(np.real(columns)[np.argsort(network.order)].astype(np.float32)))
+        self.register_buffer("mixing", torch.tensor(network.states @ np.real(columns).astype(np.float32)))
 
     def forward(self, features: Tensor) -> Tensor:
         memberships = self.lobe(((features.double() - self.mean) * self.scale).float().reshape(-1, len(self.mean)))

@@ -11,7 +11,7 @@ from vampnet_plugin.data.trajectories import Provenance
 from vampnet_plugin.data.units import format_number, thermal_energy
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import listing
-from vampnet_plugin.kinetics.rates import Rates
+from vampnet_plugin.kinetics.analysis.rates import Rates
 
 LITRES_PER_NM3 = 1e-24
 _MOLAR = {"M": 1.0, "mM": 1e-3, "uM": 1e-6, "µM": 1e-6, "μM": 1e-6, "nM": 1e-9}

@@ -11,19 +11,19 @@ from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
-from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
+from vampnet_plugin.kinetics.estimation.estimates import Estimates
+from vampnet_plugin.kinetics.estimation.moments import CHUNK_PAIRS
 
 SMALLEST_MEMBERSHIP = 1e-30
 CORE_SHARE = 0.95  # of a state's largest membership
 
 
-def _weighted(kinetics: Kinetics, rows: slice) -> Array:
+def _weighted(kinetics: Estimates, rows: slice) -> Array:
     memberships = kinetics.rows[rows].astype(np.float64)
     return memberships if kinetics.weights is None else memberships * kinetics.weights[rows, None]
 
 
-def state_means(kinetics: Kinetics, values: Any = None) -> Array:
+def state_means(kinetics: Estimates, values: Any = None) -> Array:
     """The membership-weighted mean of per-frame ``values`` in each state; by default of the features."""
     shape: tuple[int, ...] = (kinetics.data.n_features,)
     frames = Frames(kinetics.data)
@@ -76,7 +76,7 @@ class FeatureRanking(ShownAsTable):
         return TextTable("Features that tell states and processes apart", ["", "feature (correlation)"], rows)
 
 
-def rank_features(kinetics: Kinetics, eigenvectors: Array, top: int) -> FeatureRanking:
+def rank_features(kinetics: Estimates, eigenvectors: Array, top: int) -> FeatureRanking:
     """Correlate all features with the memberships and with the eigenfunctions of these coefficients."""
     frames, n = Frames(kinetics.data), len(eigenvectors)
     origin, largest = frames[0:1], 1.0 if kinetics.weights is None else kinetics.weights.max()
@@ -96,7 +96,7 @@ def rank_features(kinetics: Kinetics, eigenvectors: Array, top: int) -> FeatureR
     return FeatureRanking(kinetics.data.feature_names, correlations[:n], correlations[n:], whole_number("top", top))
 
 
-def representative_frames(kinetics: Kinetics, n_frames: int, seed: int | None) -> list[Array]:
+def representative_frames(kinetics: Estimates, n_frames: int, seed: int | None) -> list[Array]:
     """For each state, ``(trajectory, frame)`` rows drawn from the frames that belong to it most clearly."""
     whole_number("n_frames", n_frames)
     rng, frames = np.random.default_rng(seed), Frames(kinetics.data)
@@ -113,7 +113,7 @@ def representative_frames(kinetics: Kinetics, n_frames: int, seed: int | None) -
     return samples
 
 
-def state_splits(coarse: Kinetics, fine: Kinetics) -> Array:
+def state_splits(coarse: Estimates, fine: Estimates) -> Array:
     """``[i, j]`` is the share of all frames in state ``i`` of ``coarse`` and state ``j`` of ``fine``."""
     joint = np.sum([_weighted(coarse, rows).T @ fine.rows[rows] for rows in spans(len(fine.rows), CHUNK_PAIRS)], axis=0)
     return np.asarray(joint / joint.sum())

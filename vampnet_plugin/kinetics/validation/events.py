@@ -1,18 +1,18 @@
 """Counting how often the data shows each slow process."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtri, gammaincinv
 
-from vampnet_plugin.arrays import Array, Rows
+from vampnet_plugin.arrays import Array, Indices, Rows
 from vampnet_plugin.data.frames import spans
-from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.kinetics.koopman import KoopmanModel
-from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
+from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, implied_timescales
+from vampnet_plugin.kinetics.estimation.moments import CHUNK_PAIRS
+from vampnet_plugin.kinetics.estimation.visits import BRIEF_RUNS, CORE, Visits, rough_lifetimes
 
 FEW_EVENTS = 10
-CORE = 0.25  # a side counts as reached within this share of the way from it, so recrossings do not count
 
 
 class Events(NamedTuple):
@@ -27,10 +27,15 @@ class Events(NamedTuple):
         """The number of round trips that each process rests on."""
         return [min(pair) for pair in zip(self.entries, self.exits, strict=True)]
 
+    def lumped(self, model: KoopmanModel, processes: Indices) -> "Events":
+        """Return the events of some ``processes``, with the states of ``model``, the coarse model that keeps those."""
+        entries, exits = (np.array(counts)[processes].tolist() for counts in (self.entries, self.exits))
+        return Events(entries, exits, _progress_coordinates(model)[1])
+
 
 def _progress_coordinates(model: KoopmanModel) -> tuple[Array, list[list[int]]]:
     """Coefficients for which ``memberships @ c`` is about 0 on a process's common side and 1 on its rare side."""
-    overlap = model.moments.overlap
+    overlap = model.overlap
     populations = np.maximum(overlap.sum(axis=1), 1e-300)
     vectors = model.eigenvectors[:, 1:].real
     vectors = vectors - populations @ vectors
@@ -43,28 +48,34 @@ def _progress_coordinates(model: KoopmanModel) -> tuple[Array, list[list[int]]]:
     return 0.5 + (vectors - middle) / (2 * half_gap), [np.flatnonzero(side).tolist() for side in is_rare.T]
 
 
-def count_events(model: KoopmanModel, memberships: Rows, pairs: Pairs) -> Events:
-    """Count the passages between the two sides of each eigenfunction, within trajectories."""
+def _crossings(progress: Array, offsets: Indices, timescale: float) -> tuple[int, int]:
+    """Count how often ``progress`` goes from near 0 to near 1, and how often it goes back, without flicker."""
+    sides = np.where(np.abs(progress - 0.5) > 0.5 - CORE, progress > 0.5, -1)
+    visits = Visits.of(sides, offsets).without_flicker(np.full(2, timescale), offsets)
+    return visits.between([0], [1])[0], visits.between([1], [0])[0]
+
+
+def count_events(model: KoopmanModel, memberships: Rows, offsets: Indices) -> Events:
+    """Count the passages between the cores on the two sides of each eigenfunction.
+
+    Short runs cannot cross an intermediate state that lasts about as long as they do. The way is then split at that
+    state, and the leg that is taken least often counts. ``offsets`` are the frame numbers at which the trajectories
+    start, followed by the number of frames.
+    """
     coefficients, rare_states = _progress_coordinates(model)
-    n_processes = coefficients.shape[1]
-    entries, exits = np.zeros((2, n_processes), dtype=int)
-    last = np.full(n_processes, -4)
+    coordinates = np.empty((model.n_states - 1, len(memberships)), np.float32)
     for rows in spans(len(memberships), CHUNK_PAIRS):
-        trajectory = np.searchsorted(pairs.frame_offsets, np.arange(rows.start, rows.stop), side="right")
-        for process, progress in enumerate(coefficients.T @ memberships[rows].T):
-            in_core = np.abs(progress - 0.5) > 0.5 - CORE
-            # Codes in different trajectories are at least three apart, so a step of one is a passage.
-            codes = np.concatenate([last[process : process + 1], (4 * trajectory + (progress > 0.5))[in_core]])
-            steps = np.diff(codes)
-            entries[process] += np.count_nonzero(steps == 1)
-            exits[process] += np.count_nonzero(steps == -1)
-            last[process] = codes[-1]
-    return Events(entries.tolist(), exits.tolist(), rare_states)
-
-
-def lower_bounds(model: KoopmanModel, events: Events) -> Array:
-    """For each process, whether the data never shows it both ways, so that it may be slower by any amount."""
-    return np.asarray((model.is_resolved & (np.array(events.counts) == 0)) | model.plain.never_decays)
+        coordinates[:, rows] = coefficients.T @ memberships[rows].T
+    is_lasting = rough_lifetimes(model) > BRIEF_RUNS * np.median(np.diff(offsets))
+    centres = (model.overlap @ coefficients / np.maximum(model.overlap.sum(axis=1), 1e-300)[:, None])[is_lasting].T
+    timescales = implied_timescales(model.eigenvalues[1:], model.lagtime)
+    entries, exits = [], []
+    for progress, places, timescale in zip(coordinates, centres, timescales, strict=True):
+        stops = np.unique([0, 1, *places[np.abs(places - 0.5) < 0.5 - CORE]]).tolist()
+        legs = [_crossings((progress - start) / (end - start), offsets, timescale) for start, end in pairwise(stops)]
+        entries.append(min(forth for forth, _ in legs))
+        exits.append(min(back for _, back in legs))
+    return Events(entries, exits, rare_states)
 
 
 def _is_few(model: KoopmanModel, events: Events) -> Array:

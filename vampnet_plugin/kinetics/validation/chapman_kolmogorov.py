@@ -9,8 +9,10 @@ from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_time
-from vampnet_plugin.kinetics.bootstrap import Bootstrap
-from vampnet_plugin.kinetics.koopman import KoopmanModel
+from vampnet_plugin.kinetics.estimation.blocks import Resampling
+from vampnet_plugin.kinetics.estimation.estimates import Estimates
+from vampnet_plugin.kinetics.estimation.koopman import EPSILON, KoopmanModel
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 
 TOLERANCE = 0.05
 CONFIDENCE = 0.975  # for the entries and for the processes, so 95 % for both
@@ -52,11 +54,13 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
     excess : each deviation over what is allowed, shaped ``(lags, states, states)``; above one fails
     process_excess : the same for the processes, shaped ``(lags, processes)``
     spread : what the samples vary by: "sampling error" or "run-to-run spread"
+    delay : for a model that is corrected for memory, the time from which it predicts; otherwise zero
     """
 
     timestep_ps: float | None = None
     excess: Array | None = None
     process_excess: Array | None = None
+    delay = 0
 
     def __init__(
         self,
@@ -68,18 +72,20 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         tolerance: float = TOLERANCE,
         spread: str = "sampling error",
         matrix: Array | None = None,
+        delay: int = 0,
     ) -> None:
         super().__init__(
             lagtimes, predictions, predictions_samples, estimates, estimates_samples, MatrixPower(len(predictions[0]))
         )
-        self.tolerance, self.spread = tolerance, spread
+        self.tolerance, self.spread, self.delay = tolerance, spread, delay
         if self.has_errors and spread == "sampling error":
             self._judge(self.predictions[1] if matrix is None else matrix)
 
     def _judge(self, matrix: Array) -> None:
         # Both sides come from the same resampled blocks, so most of their error cancels.
         noise = np.asarray(self.estimates_samples) - np.asarray(self.predictions_samples)
-        relaxed = np.abs(self.estimates - np.eye(self.n_components)).sum(axis=2, keepdims=True) / 2
+        start = 1 if self.delay else 0  # the drop before the delay is not predicted, so it excuses nothing
+        relaxed = np.abs(self.estimates - self.estimates[start]).sum(axis=2, keepdims=True) / 2
         self.excess = _excess(self.estimates, self.predictions, noise, self.tolerance * relaxed)
         values, right = np.linalg.eig(matrix)
         order = np.argsort(-np.abs(values), kind="stable")
@@ -89,7 +95,9 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
             ((matrices @ right) * left.T).sum(axis=-2) for matrices in (self.estimates, self.predictions, noise)
         )
         self._decays = np.abs(1 - predictions), np.abs(1 - estimates)
-        self.process_excess = _excess(estimates, predictions, noise, self.tolerance * self._decays[1])
+        self.process_excess = _excess(
+            estimates, predictions, noise, self.tolerance * np.abs(estimates - estimates[start])
+        )
 
     @property
     def passed(self) -> bool | None:
@@ -119,7 +127,7 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
         return (
             f"The Chapman-Kolmogorov test failed: in {format_time(self.lagtimes[lag], self.timestep_ps)} the model "
             f"predicts {what}, and the data gives {found}. "
-            "Use a longer lag, or features that separate the states better."
+            f"Use {'' if self.delay else 'a longer lag, or '}features that separate the states better."
         )
 
     def __repr__(self) -> str:
@@ -146,3 +154,32 @@ def run_test(
         estimates.insert(0, np.broadcast_to(np.eye(n_states), estimates[0].shape))
     predictions = [np.array(samples) for samples in test.predictions_samples]
     return CKTest(test.lagtimes, test.predictions, predictions, test.estimates, estimates, tolerance, matrix=matrix)
+
+
+def run_corrected_test(
+    estimates: Estimates, multiples: Sequence[int], resampling: Resampling, tolerance: float
+) -> CKTest:
+    """Test a model that is corrected for memory, at ascending ``multiples`` of its delay ``d``, beginning with 1.
+
+    The model says nothing of the drop before ``d``. From there it predicts ``K(m d) = K(d) P^(m - 1)``, where ``K`` is
+    the plain estimate and ``P`` the model's matrix for the time ``d``. The model was fitted up to ``m = 2``.
+    """
+    models = estimates.models(None, resampling)
+    delay, n = prediction_delay(models[0]), models[0].n_states
+    steps = np.array([model.propagator(delay) for model in models])
+    start = np.broadcast_to(np.eye(n), steps.shape)
+    predicted, found = [start], [start]
+    for multiple in multiples:
+        window = estimates.window(delay, multiple * delay, resampling)
+        inverse = np.linalg.pinv(window.instant, EPSILON, hermitian=True)
+        predicted.append(inverse @ window.first @ np.linalg.matrix_power(steps, multiple - 1))
+        found.append(inverse @ window.last)
+    sides: list[tuple[Array, Any]] = [
+        (side[:, 0], side[:, 1:] if len(models) > 1 else []) for side in map(np.array, (predicted, found))
+    ]
+    return CKTest(delay * np.array([0, *multiples]), *sides[0], *sides[1], tolerance, matrix=steps[0], delay=delay)
+
+
+def prediction_delay(model: KoopmanModel) -> int:
+    """Return the time from which a corrected model predicts: its longest delay, or the lag if it has none."""
+    return int(model.delays.max()) or model.lagtime

@@ -54,6 +54,11 @@ class Moments:
         third = None if self.third is None else self.third[np.ix_(order, both, both)]
         return Moments(self.lagtime, self.n_pairs, self.second[np.ix_(both, both)], third)
 
+    def lumped(self, unions: Array) -> "Moments":
+        """The moments of ``memberships @ unions``, where ``unions[i, j]`` is one if state ``i`` belongs to ``j``."""
+        both = np.kron(np.eye(2), unions)
+        return Moments(self.lagtime, self.n_pairs, both.T @ self.second @ both)
+
     def symmetrised(self) -> "Moments":
         """The moments of the pairs together with their time reversals."""
         return Moments(self.lagtime, self.n_pairs, self.second + np.roll(self.second, self.n_states, axis=(0, 1)))
@@ -86,15 +91,15 @@ def pair_chunks(
     for piece in spans(stop - first, CHUNK_PAIRS):
         starts = pairs.starts_between(first + piece.start, first + piece.stop)
         window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
-        early = _normalised(memberships[window])
-        late = early if timelagged is None else _normalised(timelagged[window])
+        early = normalised(memberships[window])
+        late = early if timelagged is None else normalised(timelagged[window])
         # Stored column by column, in which order numpy sums so few columns several times faster.
         joint = np.concatenate([early[:, : local[-1] + 1], late[:, pairs.offset :]])
         yield starts, (joint if joint.shape[1] == len(local) else joint.take(local, axis=1)).T
 
 
-def _normalised(memberships: Array) -> Array:
-    """One row per state. In single precision they sum to one only to seven digits."""
+def normalised(memberships: Array) -> Array:
+    """Return one row per state, in double precision. In single precision they sum to one only to seven digits."""
     values = memberships.T.astype(np.float64, order="C")
     values /= values.sum(axis=0)
     return values

@@ -1,24 +1,25 @@
 """Passage times, rates, free energies and pathways between sets of states."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
+from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaincinv
 
-from vampnet_plugin.arrays import Array, Indices
-from vampnet_plugin.data.frames import spans
-from vampnet_plugin.data.units import Lag, format_rate, format_span, format_time
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.units import format_rate, format_span, format_time
 from vampnet_plugin.display import ShownAsTable, TextTable
-from vampnet_plugin.exceptions import collected_warnings, listing, whole_number
-from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.bootstrap import Bootstrap, interval
-from vampnet_plugin.kinetics.events import CORE, FEW_EVENTS
-from vampnet_plugin.kinetics.koopman import RESOLVED, KoopmanModel, orthogonaliser
-from vampnet_plugin.kinetics.moments import CHUNK_PAIRS
+from vampnet_plugin.exceptions import listing, whole_number
+from vampnet_plugin.kinetics.estimation.rate_matrix import rate_matrices
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
+from vampnet_plugin.kinetics.validation.events import FEW_EVENTS
+
+if TYPE_CHECKING:
+    from vampnet_plugin.kinetics.analysis.kinetics import Kinetics
 
 FEWEST_EVENTS = 3  # with fewer, a passage time is given as a bound
 PATHWAY_SHARE, MAX_PATHWAYS = 0.99, 5
@@ -33,62 +34,25 @@ def states_of(name: str, states: int | Iterable[int], n_states: int) -> list[int
     return sorted({whole_number(f"A state in {name}", state, 0, n_states - 1) for state in items})
 
 
-def per_frame(matrix: Array, lagtime: int) -> Array:
-    """The ``lagtime``-th root of a transition matrix.
+def passage_times(rates: Array, populations: Array, source: list[int], target: list[int]) -> Array:
+    """Return the mean first-passage time for each rate matrix ``Q`` and its populations.
 
-    At the lag itself, a visit that is over within one lag goes unseen, and passage times come out too long.
-    A process that has decayed within the lag gets the fastest rate that the lag can show.
+    That is the mean over ``source`` of the ``m`` with ``Q m = -1`` outside ``target``. deeptime solves the same
+    equation for one matrix at a time, which would be slow for all samples and all pairs of states.
     """
-    if lagtime == 1:
-        return matrix
-    values, vectors = np.linalg.eig(matrix)
-    values = np.where(values.real > RESOLVED / 3, values, RESOLVED / 3).astype(complex)
-    return np.asarray((vectors * values ** (1 / lagtime) @ np.linalg.pinv(vectors)).real)
-
-
-def crisp_matrix(model: KoopmanModel) -> Array:
-    """The Koopman matrix per frame, on the nearest states that do not overlap. It has the same timescales."""
-    basis = np.eye(model.n_states) if model.reversible else orthogonaliser(model.moments.overlap)
-    return per_frame(np.linalg.pinv(basis) @ model.koopman_matrix @ basis, model.lagtime)
-
-
-def passage_times(matrices: Array, populations: Array, source: list[int], target: list[int]) -> Array:
-    """For each matrix ``T``, the mean over ``source`` of the ``m`` with ``m = 1 + T m`` outside ``target``.
-
-    deeptime solves the same equation, but refuses the slightly negative entries that overlap leaves; clipping
-    those would shorten slow passages.
-    """
-    outside = np.setdiff1d(np.arange(matrices.shape[-1]), target)
-    leaving = (1 + 1e-14) * np.eye(len(outside)) - matrices[:, outside][:, :, outside]
+    outside = np.setdiff1d(np.arange(rates.shape[-1]), target)
+    leaving = 1e-14 * np.eye(len(outside)) - rates[:, outside][:, :, outside]
     times = np.linalg.solve(leaving, np.ones((*leaving.shape[:2], 1)))[:, np.searchsorted(outside, source), 0]
     shares = np.maximum(populations[:, source], 1e-300)
     mean = (times * shares).sum(axis=1) / shares.sum(axis=1)
     return np.asarray(np.where((mean > 0) & (mean < 1e13), mean, np.inf))
 
 
-class Passages(NamedTuple):
+class Counted(NamedTuple):
     """How often the data goes from the core of one set to that of another, and the frames spent on the way."""
 
     count: int  # type: ignore[assignment]
     waited: float
-
-
-def count_passages(kinetics: Kinetics, source: list[int], target: list[int]) -> tuple[Passages, Passages]:
-    """There and back."""
-    sides = np.concatenate(
-        [
-            (rows[:, source].sum(axis=1) > 1 - CORE) + 2 * (rows[:, target].sum(axis=1) > 1 - CORE)
-            for rows in map(kinetics.rows.__getitem__, spans(len(kinetics.rows), CHUNK_PAIRS))
-        ]
-    )
-    starts = kinetics.data.pairs(kinetics.lagtime).frame_offsets[:-1]
-    is_marked = sides > 0
-    is_marked[starts[starts < len(sides)]] = True
-    latest = sides[np.maximum.accumulate(np.where(is_marked, np.arange(len(sides)), 0))]
-    before = np.roll(latest, 1)
-    before[starts[starts < len(sides)]] = 0
-    there, back = (Passages(int(((before == a) & (latest == 3 - a)).sum()), float((before == a).sum())) for a in (1, 2))
-    return there, back
 
 
 class Pathway(NamedTuple):
@@ -117,8 +81,9 @@ class Rates(ShownAsTable):
     analysis: "RateAnalysis"
 
     @cached_property
-    def _passages(self) -> tuple[Passages, Passages]:
-        return count_passages(self.analysis.kinetics, self.source, self.target)
+    def _passages(self) -> tuple[Counted, Counted]:
+        visits = self.analysis.visits
+        return Counted(*visits.between(self.source, self.target)), Counted(*visits.between(self.target, self.source))
 
     @cached_property
     def _times(self) -> Array:
@@ -160,12 +125,18 @@ class Rates(ShownAsTable):
 
     @cached_property
     def pathways(self) -> list[Pathway]:
-        """From deeptime's transition path theory; none where the data does not connect the sets both ways."""
-        msm, states = self.analysis.msm
-        ends = [np.flatnonzero(np.isin(states, each)).tolist() for each in (self.source, self.target)]
-        if msm is None or not all(ends):
+        """From deeptime's transition path theory; none where the rate matrix does not connect the sets both ways."""
+        rates = self.analysis.matrices[0]
+        sets = connected_components(rates > 0, connection="strong")[1]
+        shared = np.intersect1d(sets[self.source], sets[self.target])
+        if not len(shared):
             return []
-        flux = msm.reactive_flux(*ends)
+        states = np.flatnonzero(sets == shared[0])
+        step = (np.eye(len(states)) + rates[np.ix_(states, states)]).clip(0)
+        msm = MarkovStateModel(step / step.sum(axis=1, keepdims=True))
+        flux = msm.reactive_flux(
+            *(np.flatnonzero(np.isin(states, each)).tolist() for each in (self.source, self.target))
+        )
         paths, capacities = flux.pathways(fraction=PATHWAY_SHARE)
         found = (
             Pathway(states[path].tolist(), float(share / flux.total_flux))
@@ -227,21 +198,16 @@ class Rates(ShownAsTable):
 
 
 class RateAnalysis:
-    """What the rates between any states of one data set share. Arrays hold the estimate, and then the samples."""
+    """The rate matrix of one data set, which all passages share. Arrays hold the estimate, and then the samples."""
 
-    def __init__(self, kinetics: Kinetics, bootstrap: Bootstrap) -> None:
+    def __init__(self, kinetics: "Kinetics", bootstrap: Bootstrap) -> None:
         self.kinetics, self.bootstrap, models = kinetics, bootstrap, [bootstrap.prior, *bootstrap.samples]
-        self.matrices = np.array([crisp_matrix(model) for model in models])
+        self.visits = kinetics.visits(bootstrap.prior)
+        self.matrices = rate_matrices(models, kinetics.resampled_passages(self.visits, bootstrap.resampling))
         self.populations = np.array([model.stationary_distribution for model in models])
 
-    @classmethod
-    def of(cls, kinetics: Kinetics, n_samples: int, seed: int | None, lagtime: Lag | None = None) -> "RateAnalysis":
-        """With a bootstrap of its own."""
-        kinetics.require_dynamics()
-        return cls(kinetics, kinetics.resample(n_samples, seed, lagtime))
-
     def between(self, source: Any, target: Any) -> Rates:
-        """Each is a state or several."""
+        """Return the passage from ``source`` to ``target``, each of which is a state or several."""
         n_states = self.bootstrap.prior.n_states
         source, target = states_of("source", source, n_states), states_of("target", target, n_states)
         if shared := set(source) & set(target):
@@ -253,28 +219,71 @@ class RateAnalysis:
         return self.between(state, np.delete(np.arange(self.bootstrap.prior.n_states), state))
 
     @cached_property
-    def msm(self) -> tuple[MarkovStateModel | None, Indices]:
-        """An MSM per frame, in which one step is no longer two transitions, and the states that it covers."""
-        try:
-            with collected_warnings([]):
-                msm = self.kinetics.to_msm(self.bootstrap.lagtime, reversible=False)
-        except ValueError:
-            return None, np.zeros(0, np.int64)
-        matrix = np.maximum(per_frame(msm.transition_matrix, msm.lagtime), 1e-12 * msm.transition_matrix)
-        return MarkovStateModel(matrix / matrix.sum(axis=1, keepdims=True)), msm.states
-
-    @cached_property
     def _factors(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             factors = np.divide(self.bootstrap.interval(), self.bootstrap.sampling_interval())
-        return np.asarray(np.where(np.isfinite(factors), factors, 1))
+        factors = np.where(np.isfinite(factors), factors, 1)
+        factors[1, self.bootstrap.prior.is_still_rising] = np.inf
+        return np.asarray(factors)
 
     def widening(self, source: list[int], target: list[int]) -> Array:
         """The factors by which unseen data and longer lags widen the interval of the passage's main process."""
         model = self.bootstrap.prior
-        centres = model.moments.overlap @ model.eigenvectors[:, 1:].real
-        sizes = np.maximum(model.moments.overlap.sum(axis=1), 1e-300)
+        centres = model.overlap @ model.eigenvectors[:, 1:].real
+        sizes = np.maximum(model.overlap.sum(axis=1), 1e-300)
         start, end = (centres[states].sum(axis=0) / sizes[states].sum() for states in (source, target))
         return np.asarray(
             self._factors[:, np.argmax(np.abs(end * (end - start)) * np.minimum(model.timescales(), 1e15))]
         )
+
+
+class PassageTimes(ShownAsTable):
+    """The mean first-passage times between all pairs of states, in frames.
+
+    ``times[i, j]`` is the :class:`Rates` of one pair.
+
+    Attributes
+    ----------
+    mfpt : array of shape (n_states, n_states)
+        From the state of each row to that of each column, with zeros on the diagonal.
+    n_events : array of shape (n_states, n_states)
+        The passages in the data. With fewer than three, only the lower end of the interval holds.
+    lifetimes : list of Rates
+        The passage from each state to any other.
+    """
+
+    def __init__(self, analysis: RateAnalysis) -> None:
+        states = range(analysis.kinetics.n_states)
+        self._rates = {(i, j): analysis.between(i, j) for i in states for j in states if i != j}
+        self.lifetimes = [analysis.lifetime(state) for state in states]
+        self.mfpt, self.n_events = self._matrix(lambda rates: rates.mfpt), self._matrix(lambda rates: rates.n_events)
+
+    def _matrix(self, quantity: Callable[[Rates], float]) -> Array:
+        states = range(len(self.lifetimes))
+        return np.array([[0 if i == j else quantity(self[i, j]) for j in states] for i in states])
+
+    def __getitem__(self, pair: tuple[int, int]) -> Rates:
+        return self._rates[pair]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.mfpt, dtype)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds of ``mfpt``."""
+        low = self._matrix(lambda rates: rates.interval("mfpt", confidence)[0])
+        return low, self._matrix(lambda rates: rates.interval("mfpt", confidence)[1])
+
+    def table(self) -> TextTable:
+        """Return one row for each lifetime and each pair."""
+        labelled = [(f"lifetime of {state}", rates) for state, rates in enumerate(self.lifetimes)]
+        labelled += [(f"{i} → {j}", rates) for (i, j), rates in self._rates.items()]
+        rows = [
+            [
+                label,
+                "" if rates.is_lower_bound else format_time(rates.mfpt, rates.timestep_ps),
+                format_span(*rates.interval(), rates.timestep_ps),
+                f"{rates.n_events:,}",
+            ]
+            for label, rates in labelled
+        ]
+        return TextTable("Mean first-passage times", ["", "estimate", "95 % interval", "passages in the data"], rows)

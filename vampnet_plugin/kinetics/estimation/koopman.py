@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import whole_number
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.estimation.moments import Moments
 
 EPSILON = 1e-8  # memberships that vary less than this are empty or duplicate states
 RESOLVED = 0.15  # a smaller eigenvalue has all but decayed within one lag
@@ -29,7 +29,8 @@ def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
         return np.asarray(lagtime / np.abs(np.log(moduli)))
 
 
-def _whitening(covariance: Array) -> Array:
+def whitening(covariance: Array) -> Array:
+    """Return the columns that turn mean-free memberships into uncorrelated functions of unit variance."""
     variances, axes = np.linalg.eigh(covariance)
     return np.asarray(axes[:, variances > EPSILON] / np.sqrt(variances[variances > EPSILON]))
 
@@ -60,16 +61,17 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
     eigenvalues : by falling modulus, starting with 1
     eigenvectors : columns ``r`` for which ``memberships @ r`` is an eigenfunction of unit variance
     symmetrised_share : above zero if the plain estimate was unphysical; see :func:`physical`
+    is_corrected : whether the model is corrected for the states' memory
     """
 
-    symmetrised_share = 0.0
+    symmetrised_share, is_corrected = 0.0, False
     _plain: "KoopmanModel | None" = None
 
     def __init__(self, moments: Moments, reversible: bool = False, memberships: Callable[..., Any] | None = None):
         self.moments, self.reversible, self.memberships = moments, reversible, memberships or Identity()
         n = moments.n_states
         mean, covariance = moments.mean_and_covariance()
-        self._mean, self._whitening = mean[:n], _whitening(covariance[:n, :n])
+        self._mean, self._whitening = mean[:n], whitening(covariance[:n, :n])
         # The mean-free form keeps rows summing to one even where a state is empty.
         slope = self._whitening @ self._whitening.T @ covariance[:n, n:]
         self._propagator = slope + (mean[n:] - mean[:n] @ slope)
@@ -92,9 +94,34 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         return self._plain is not None
 
     @property
+    def delays(self) -> Array:
+        """For each process, the frames that its estimate skips to let the states' memory fade; zero if it is plain."""
+        return np.zeros(self.n_states - 1, dtype=int)
+
+    @property
+    def is_still_rising(self) -> Array:
+        """For each process, whether its timescale still rises at the longest delay that the runs allow."""
+        return np.zeros(self.n_states - 1, dtype=bool)
+
+    @property
+    def has_no_bound(self) -> Array:
+        """For each process, whether the estimate sets no upper limit on its timescale."""
+        return self.plain.never_decays
+
+    @property
     def is_resolved(self) -> Array:
         """For each process, whether it outlasts the lag."""
         return np.asarray(np.abs(self.eigenvalues[1:]) > RESOLVED)
+
+    @property
+    def overlap(self) -> Array:
+        """The mean product of each two memberships in the data."""
+        return self.moments.overlap
+
+    def propagator(self, time: int) -> Array:
+        """Return the matrix that takes the memberships' means forward by any ``time`` in frames."""
+        powers = self.eigenvalues.astype(complex) ** (time / self.lagtime)
+        return np.asarray((self.eigenvectors * powers @ np.linalg.pinv(self.eigenvectors)).real)
 
     def _observe(self, data: Any) -> Any:
         values = self.memberships(data)
@@ -238,7 +265,7 @@ def _empties(model: KoopmanModel, sampled: Moments) -> bool:
     return bool((model.stationary_distribution < floor).any() or least_excess < -EPSILON)
 
 
-def _with_eigenvalues_of(source: KoopmanModel, model: KoopmanModel) -> KoopmanModel:
+def with_eigenvalues_of(source: KoopmanModel, model: KoopmanModel) -> KoopmanModel:
     """The reversible ``model``, with each process decaying like the one of ``source`` that it resembles most."""
     (values, vectors), (wanted, others) = model._spectrum, source._spectrum
     covariance, second, n = model.moments.covariances().cov_00, model.moments.second, model.n_states
@@ -287,7 +314,7 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
         else:
             low = middle
     if plain.reversible:
-        best = _with_eigenvalues_of(estimate(sampled, reversible=False), best)
+        best = with_eigenvalues_of(estimate(sampled, reversible=False), best)
     best._plain, best.symmetrised_share = plain, high
     return best
 

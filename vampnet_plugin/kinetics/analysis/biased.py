@@ -10,12 +10,13 @@ from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.display import TextTable
 from vampnet_plugin.exceptions import listing
-from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.bootstrap import Bootstrap, block_weights
-from vampnet_plugin.kinetics.diagnostics import FEW_WEIGHTED_FRAMES
-from vampnet_plugin.kinetics.events import FEW_EVENTS, Events
-from vampnet_plugin.kinetics.koopman import KoopmanModel, estimate
-from vampnet_plugin.kinetics.moments import Moments
+from vampnet_plugin.kinetics.analysis.kinetics import Kinetics
+from vampnet_plugin.kinetics.estimation.blocks import block_weights
+from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, estimate
+from vampnet_plugin.kinetics.estimation.moments import Moments
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
+from vampnet_plugin.kinetics.validation.diagnostics import FEW_WEIGHTED_FRAMES
+from vampnet_plugin.kinetics.validation.events import FEW_EVENTS, Events
 
 NO_KINETICS = "The run is biased, so its timescales and rates are not physical"
 BLOCK_TIMESCALES, FEWEST_BLOCKS, MOST_BLOCKS = 10, 8, 100
@@ -85,7 +86,7 @@ class BiasedKinetics(Kinetics):
     def koopman(self, lagtime: Lag | None = None) -> Equilibrium:
         """The populations, and no timescales."""
         (sums,) = self._sums(1)
-        return Equilibrium(self.moments(self._frames(lagtime)).combine(), sums / sums.sum())
+        return Equilibrium(self.moments(self.frames(lagtime)).combine(), sums / sums.sum())
 
     def resample(
         self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
@@ -94,7 +95,7 @@ class BiasedKinetics(Kinetics):
         prior, plain = self.koopman(lagtime), Kinetics(self.rows, self.data, self.lagtime)
         slowest = estimate(plain.moments(self.lagtime).combine(), False).timescales().max(initial=1.0)
         n_blocks = int(np.clip(len(self.rows) / (BLOCK_TIMESCALES * slowest), FEWEST_BLOCKS, MOST_BLOCKS))
-        sums = self._sums(n_blocks if block_length is None else max(2, len(self.rows) // self._frames(block_length)))
+        sums = self._sums(n_blocks if block_length is None else max(2, len(self.rows) // self.frames(block_length)))
         samples = []
         for totals in block_weights(len(sums), n_samples, seed, _effective(sums.sum(axis=1))) @ sums:
             samples.append(copy.copy(prior))

@@ -1,0 +1,1 @@
+"""Choosing the lag and the number of states: the rule, the search that applies it, and its wording."""

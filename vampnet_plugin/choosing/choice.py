@@ -1,0 +1,85 @@
+"""The record of an automatic choice of lag and number of states."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from vampnet_plugin.choosing.rule import Level
+from vampnet_plugin.data.units import format_time
+from vampnet_plugin.display import ShownAsTable, TextTable
+
+
+@dataclass(frozen=True, repr=False)
+class Choice(ShownAsTable):
+    """What was chosen, and why. Lags and timescales are in frames.
+
+    Attributes
+    ----------
+    n_states, lagtime : the choice; one state means that nothing is slow
+    has_levelled : whether the model's timescales have levelled off; if not, some are lower bounds
+    reasons : in words
+    runners_up : ``(n_states, lagtime, why not)``
+    lagtimes, timescales : the lags at which the search trained, with one row of plain timescales for each
+    later_lags : in models of earlier releases, the lags up to which the intervals reach
+    levels : for each number of states, how well networks agree on them, and their shortest timescale
+    shortest : the timescale that the states of a level must exceed
+    rival_timescales : what the search's network says that the model's timescales should reach, rank by rank
+    """
+
+    n_states: int
+    lagtime: int
+    has_levelled: bool
+    reasons: list[str]
+    runners_up: list[tuple[int, int, str]]
+    lagtimes: list[int]
+    timescales: list[list[float]]
+    timestep_ps: float | None
+    later_lags: list[int] = field(default_factory=list)
+    levels: tuple[Level, ...] = ()
+    shortest: float | None = None
+    rival_timescales: tuple[float, ...] = ()
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Choice":
+        """Rebuild a choice from JSON data, which has lists in the place of tuples."""
+        tuples: dict[str, Any] = {
+            "runners_up": [*map(tuple, saved["runners_up"])],
+            "levels": tuple(Level(*level) for level in saved.get("levels", ())),
+            "rival_timescales": tuple(saved.get("rival_timescales", ())),
+        }
+        return cls(**saved | tuples)
+
+    @property
+    def headline(self) -> str:
+        """The choice in one line."""
+        states = f"{self.n_states} state{'s' * (self.n_states > 1)}"
+        return f"Chose {states} at a lag of {format_time(self.lagtime, self.timestep_ps)}"
+
+    @property
+    def alternatives(self) -> list[str]:
+        """The runners-up in words."""
+        return [
+            f"Runner-up: {n} states at {format_time(lag, self.timestep_ps)}; {why}." for n, lag, why in self.runners_up
+        ]
+
+    def table(self) -> TextTable:
+        """Return the levels, or without any the timescales of the search, with the reasons and the runners-up."""
+        notes, step = self.reasons + self.alternatives, self.timestep_ps
+        if self.levels:
+            rows = [
+                [f"{n}{' *' * (n == self.n_states)}", format_agreement(agreement), format_time(fastest, step)]
+                for n, agreement, fastest in self.levels
+            ]
+            return TextTable(self.headline, ["states", "agreement", "shortest timescale"], rows, notes)
+        rows = [
+            [
+                format_time(lag, step) + " *" * (lag == self.lagtime),
+                ", ".join(format_time(time, step) for time in times if time > lag / 2),
+            ]
+            for lag, times in zip(self.lagtimes, self.timescales, strict=True)
+        ]
+        return TextTable(self.headline, ["lag", "timescales in the search"], rows, notes)
+
+
+def format_agreement(agreement: float) -> str:
+    """Give an agreement in per cent. It is rounded down, so that one which falls short never reads as enough."""
+    return f"{int(100 * agreement + 1e-9)}%"

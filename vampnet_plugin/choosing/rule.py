@@ -1,0 +1,141 @@
+"""The rule for the lag and the number of states, as functions of numbers. Times are in frames.
+
+A network with ten states is trained at a short lag, and five more, each without a fifth of the runs. Its states are
+joined step by step, the most quickly exchanging first. The model gets the finest level whose states all last, and are
+all recognised in runs that a network has never seen. If that level hides the slowest process, as happens when few runs
+show it, that process keeps a state of its own, and only the other states must be agreed on.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from vampnet_plugin.arrays import Array
+
+SEARCH_STATES = 10
+LAGS = (1, 2, 5, 20)  # the correction for memory makes longer ones needless
+LAGS_PER_PROCESS = 3
+LAGS_PER_RUN = 20  # training at a lag near the length of the runs loses the slow processes
+FEW_FRAMES = 5  # anything faster is taken for motion within a state
+AGREED = 0.9
+RARE_EVENTS = 10
+SMALLEST_SHORTFALL, MISSED_REACH = 0.05, 3.0
+SEEN_ELSEWHERE = 0.65  # a correlation; memorised states reach 0.6, and those that few runs hold mostly exceed 0.7
+HIDDEN = 0.5  # a level hides a process if it keeps less than this share of its variance
+
+
+class Level(NamedTuple):
+    """What is known of one way to join the states.
+
+    Attributes
+    ----------
+    n_states : int
+    agreement : float
+        For the state that does worst, the overlap from 0 to 1 between its frames and the frames that networks which
+        never saw them assign to it.
+    fastest : float
+        The shortest timescale between these states.
+    """
+
+    n_states: int
+    agreement: float
+    fastest: float
+
+
+def _longest_lag_up_to(limit: float, run_length: float) -> int:
+    return max(lag for lag in LAGS if lag == 1 or lag <= min(limit, run_length / LAGS_PER_RUN))
+
+
+def first_lag(run_length: float) -> int:
+    """Return the lag to try first: five frames, unless the runs are very short."""
+    return _longest_lag_up_to(FEW_FRAMES, run_length)
+
+
+def shortest_timescale(timescales: Array, lagtime: int) -> float:
+    """Return the timescale that a process must exceed to last: the lag, and five frames or a fifth of the slowest."""
+    return float(max(lagtime, min(FEW_FRAMES, timescales[0] / FEW_FRAMES)))
+
+
+def training_lag(timescales: Array, run_length: float) -> int:
+    """Return the longest lag that resolves whatever lasts, given the timescales of a first network, slowest first."""
+    shortest = shortest_timescale(timescales, 1)
+    lasting = timescales[timescales > shortest]
+    return _longest_lag_up_to(max(shortest, lasting.min() / LAGS_PER_PROCESS) if len(lasting) else 1, run_length)
+
+
+def overlaps(states: Array, guesses: Array, weights: Array, n_states: int) -> Array:
+    """Return for each state the Jaccard overlap between its frames and those that are guessed to be in it."""
+    shared = np.bincount(states[states == guesses], weights[states == guesses], n_states)
+    either = np.bincount(states, weights, n_states) + np.bincount(guesses, weights, n_states) - shared
+    return np.asarray(shared / np.maximum(either, 1e-300))
+
+
+def finest_agreed(levels: Sequence[Level], shortest: float) -> int:
+    """Return the largest number of states that all last and are agreed on, which may be one."""
+    return max(
+        (level.n_states for level in levels if level.agreement >= AGREED and level.fastest > shortest), default=1
+    )
+
+
+class Process(NamedTuple):
+    """What is known of one process of the search's network.
+
+    Attributes
+    ----------
+    timescale, unseen_timescale : float
+        On the training data, and on runs that the networks never saw.
+    is_confirmed : bool
+    n_events : int
+    rare_states : list of int
+        The states on its rarer side.
+    share : float
+        How much of the variance of the membership in that side the states of the agreed level explain.
+    correlation : float
+        Between the rest of that membership and the guess of networks that never saw the frames.
+    """
+
+    timescale: float
+    unseen_timescale: float
+    is_confirmed: bool
+    n_events: int
+    rare_states: list[int]
+    share: float
+    correlation: float
+
+
+def hidden_slowest(processes: Sequence[Process], shortest: float) -> Process | None:
+    """Return the slowest process that is not memorised, if it lasts and the agreed level hides it.
+
+    A process with few events need not be confirmed, because most subsets of the runs can hardly time it.
+    """
+    for process in processes:
+        if process.timescale <= shortest or process.share >= HIDDEN:
+            break
+        if process.correlation >= SEEN_ELSEWHERE and (process.is_confirmed or process.n_events < RARE_EVENTS):
+            return process
+    return None
+
+
+def rival_timescales(processes: Sequence[Process]) -> list[float]:
+    """Return the timescales that those of the model should reach, rank by rank.
+
+    They are those of the processes that are confirmed and often seen, at the lower of their two estimates. If all but
+    one are confirmed, the search had no state to spare. It has then mixed or missed processes, which can be up to three
+    times slower than the fastest that it found.
+    """
+    trusted = (process for process in processes if process.is_confirmed and process.n_events >= RARE_EVENTS)
+    times = sorted((min(process.timescale, process.unseen_timescale) for process in trusted), reverse=True)
+    confirmed = [process.timescale for process in processes if process.is_confirmed]
+    missed = MISSED_REACH * min(confirmed) if len(confirmed) >= SEARCH_STATES - 2 else 0.0
+    return [max(time, missed) for time in times + [0.0] * (len(processes) - len(times))]
+
+
+def falls_short(timescales: Array, n_events: Sequence[int], rivals: Sequence[float]) -> Array:
+    """Say which of a model's timescales are shorter than their rivals, by more than their few events explain.
+
+    A few states can mix two processes of similar speed, or skip one. That holds on unseen data too, and hardly shows
+    at longer lags. By the variational principle, such a timescale is a lower bound.
+    """
+    margins = 1 + SMALLEST_SHORTFALL + 2 / np.sqrt(np.maximum(n_events, 1))
+    return np.asarray(np.append(rivals, np.zeros(len(timescales)))[: len(timescales)] > margins * timescales)

@@ -1,0 +1,144 @@
+"""Training the networks that the rule needs. Their seed is fixed, so the choice depends on the data alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import nn
+
+from vampnet_plugin.arrays import Indices
+from vampnet_plugin.choosing import rule, wording
+from vampnet_plugin.choosing.agreement import Guesses, time_symmetric
+from vampnet_plugin.choosing.choice import Choice
+from vampnet_plugin.choosing.rule import Process
+from vampnet_plugin.fitting import MIN_PAIRS_PER_STATE, Fit, Plan, Problem
+from vampnet_plugin.kinetics.estimation.estimates import typical_length
+from vampnet_plugin.kinetics.estimation.moments import Moments
+from vampnet_plugin.kinetics.validation.events import Events
+from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.training.judging import Fold
+from vampnet_plugin.training.lobes import Lobes, Softmax
+from vampnet_plugin.training.network import Network, on_cpu_by_default
+
+Plans = Callable[[int], Plan]  # gives the settings of the search's network with so many states
+
+
+class Outcome(NamedTuple):
+    """The choice, and what the search leaves to the fit that follows it.
+
+    Attributes
+    ----------
+    choice : Choice
+    start : Network or None
+        Gives the states that were agreed on, from which the fit starts.
+    folds : list of Fold
+        The networks that agreed on them, which also judge the fit.
+    single_state : VAMPNetModel or None
+        The finished model, if nothing is slow.
+    """
+
+    choice: Choice
+    start: Network | None
+    folds: list[Fold]
+    single_state: VAMPNetModel | None
+
+
+def _trained(plans: Plans, problem: Problem, n_states: int, lagtime: int) -> Fit:
+    affordable = max(2, len(problem.data.pairs(lagtime)) // MIN_PAIRS_PER_STATE)
+    plan = plans(min(n_states, affordable))
+    fit = Fit(plan, replace(problem, lagtime=lagtime))
+    fit.train(cross_validate=False, preparation=problem.preparation(plan, lagtime))
+    return fit
+
+
+def _timescales(fit: Fit) -> list[float]:
+    sampled = fit.kinetics.sampled
+    return np.minimum(time_symmetric(sampled).timescales(), sampled.n_pairs).tolist()  # type: ignore[no-any-return]
+
+
+def _processes(fit: Fit, folds: list[Fold], guesses: Guesses, groups: Indices) -> list[Process]:
+    """Describe the processes of ``fit``, slowest first, beside the level that ``groups`` make.
+
+    The timescales are corrected for memory, since blur can make the slowest process look faster than others.
+    """
+    if not folds:
+        return []
+    (model,) = fit.kinetics.corrected() or [fit.kinetics.koopman()]
+    events, verdict = fit.kinetics.events(model), fit.verdict_of_folds(folds, fit.network, model)
+    timescales = np.minimum([model.timescales(), verdict.timescales], model.moments.n_pairs).tolist()
+    facts = zip(*timescales, verdict.confirmed.tolist(), events.counts, events.rare_states, strict=True)
+    return [Process._make((*each, *guesses.beyond(groups, each[-1]))) for each in facts]
+
+
+def _single_state(fit: Fit, choice: Choice) -> VAMPNetModel:
+    """Return the model of data in which nothing is slow."""
+    searched, n_pairs = fit.network, fit.kinetics.sampled.n_pairs
+    with on_cpu_by_default():
+        layer = nn.Linear(len(searched.mean), 1, device="meta").to_empty(device="cpu").float()
+    for weights in layer.parameters():
+        nn.init.zeros_(weights)
+    network = Network(Lobes(nn.Sequential(layer, Softmax())).eval(), searched.mean, searched.scale, np.arange(1))
+    moments = Moments(choice.lagtime, n_pairs, np.full((2, 2), float(n_pairs)))
+    facts = fit.problem.data.provenance, fit.history, Events([], [], []), [wording.NOTHING_SLOW]
+    return VAMPNetModel(network, moments, False, *facts, fit.settings | {"n_states": 1}, choice=choice)
+
+
+def _choose_under_bias(plans: Plans, problem: Problem, n_states: int | None) -> Outcome:
+    """No lag makes a biased run physical, so the shortest serves."""
+    if n_states is None:
+        moduli = np.abs(
+            _trained(plans, problem, rule.SEARCH_STATES, problem.lagtime).kinetics.koopman().eigenvalues[1:]
+        )
+        n_states = 1 + max(1, int((moduli > np.exp(-1)).sum()))
+    choice = Choice(n_states, problem.lagtime, False, [wording.UNDER_BIAS], [], [], [], problem.data.timestep_ps)
+    return Outcome(choice, None, [], None)
+
+
+def choose(plans: Plans, problem: Problem, n_states: int | None, lagtime: int | None) -> Outcome:
+    """Choose whichever of ``n_states`` and ``lagtime`` is None, by the rule in :mod:`vampnet_plugin.choosing.rule`."""
+    if problem.data.provenance.bias:
+        return _choose_under_bias(plans, problem, n_states)
+    run_length, step = typical_length(problem.data), problem.data.timestep_ps
+    size, lag = max(rule.SEARCH_STATES, n_states or 0), lagtime or rule.first_lag(run_length)
+    fit = _trained(plans, problem, size, lag)
+    scan = {lag: _timescales(fit)}
+    lag = lagtime or rule.training_lag(np.array(scan[lag]), run_length)
+    why_lag = wording.why_lag(lag, lagtime is not None, step)
+    if n_states is not None:
+        reasons = ["States: as given.", why_lag]
+        return Outcome(Choice(n_states, lag, True, reasons, [], list(scan), list(scan.values()), step), None, [], None)
+    if lag not in scan:
+        fit = _trained(plans, problem, size, lag)
+        scan = dict(sorted((scan | {lag: _timescales(fit)}).items()))
+    unchosen = Choice(1, lag, False, [wording.NOTHING_SLOW], [], list(scan), list(scan.values()), step)
+    return _choose_states(fit, replace(unchosen, shortest=rule.shortest_timescale(np.array(scan[lag]), lag)), why_lag)
+
+
+def _choose_states(fit: Fit, choice: Choice, why_lag: str) -> Outcome:
+    """Complete ``choice``, which is so far that of a single state, with the level of ``fit`` that the runs agree on."""
+    sampled, folds, shortest, step = fit.kinetics.sampled, fit.train_folds(), choice.shortest or 0.0, choice.timestep_ps
+    guesses = Guesses.of(fit.network, folds)
+    levels, groupings = zip(*guesses.levels(sampled), strict=True)
+    n_states = rule.finest_agreed(levels, shortest)
+    processes = _processes(
+        fit, folds, guesses, groupings[n_states - 2] if n_states > 1 else np.zeros(sampled.n_states, int)
+    )
+    if (added := rule.hidden_slowest(processes, shortest)) is not None:
+        levels, groupings = zip(*guesses.levels(sampled, added.rare_states), strict=True)
+        n_states = max(2, rule.finest_agreed(levels, shortest))
+    choice = replace(choice, levels=levels)
+    if n_states == 1:
+        return Outcome(choice, None, [], _single_state(fit, choice))
+    place = [level.n_states for level in levels].index(n_states)
+    neighbours = [level for level in levels if abs(level.n_states - n_states) == 1]
+    choice = replace(
+        choice,
+        n_states=n_states,
+        rival_timescales=tuple(rule.rival_timescales(processes)),
+        reasons=[wording.why_states(levels[place], shortest, added is not None, step), why_lag],
+        runners_up=[
+            (level.n_states, choice.lagtime, wording.why_not(level, n_states, shortest, step)) for level in neighbours
+        ],
+    )
+    return Outcome(choice, fit.network.lumped(groupings[place]), folds, None)
