@@ -6,7 +6,7 @@ import warnings
 import torch
 
 import vampnet_plugin as vp
-from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, results, speed
+from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, quotable, results, speed
 
 BENCHMARKS = {
     function.__name__: function
@@ -30,6 +30,11 @@ BENCHMARKS = {
         coverage.coverage,
         coverage.memory,
         coverage.uneven_weights,
+        quotable.generated_studies,
+        quotable.blurred_proteins,
+        quotable.steadiness,
+        quotable.passage_agreement,
+        quotable.choice_cost,
         answers.choice_chains,
         answers.choice_scarce,
         answers.choice_systems,

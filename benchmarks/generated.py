@@ -14,12 +14,16 @@ TIMESCALES_OF_DATA = 100  # how often the slowest timescale fits into all the ru
 
 
 class Study(NamedTuple):
-    """``hidden`` holds each frame's state of ``truth``, and ``basins`` the metastable basin of each such state."""
+    """``hidden`` holds each frame's state of ``truth``, and ``basins`` the metastable basin of each such state.
+
+    ``cores`` is like ``basins``, but holds -1 for the states near a barrier.
+    """
 
     trajectories: list
     hidden: np.ndarray
     truth: MarkovStateModel
     basins: np.ndarray
+    cores: np.ndarray
 
     @property
     def timescale(self):
@@ -44,7 +48,7 @@ def _chain_study(matrix, start, n_runs, n_frames, lift, noise_duration, rng):
     """Each state lifts one of six features, and every feature carries noise."""
     hidden = _walk(matrix, rng.choice(len(matrix), n_runs, p=start), n_frames, rng)
     features = lift * np.eye(6)[hidden] + _lasting_noise((*hidden.shape, 6), noise_duration, rng)
-    return Study(list(features.astype(np.float32)), hidden, MarkovStateModel(matrix), np.arange(len(matrix)))
+    return Study(list(features.astype(np.float32)), hidden, MarkovStateModel(matrix), *[np.arange(len(matrix))] * 2)
 
 
 def fixed_chain(seed):
@@ -83,4 +87,7 @@ def hidden_coordinate(seed):
     hidden = _walk(truth.transition_matrix, starts, n_frames, rng)
     seen = x + rng.uniform(0.6, 1.1) * y
     features = seen[hidden] + 0.05 * rng.standard_normal(hidden.shape)
-    return Study(list(features[..., None].astype(np.float32)), hidden, truth, (x > 0).astype(int))
+    basins = (x > 0).astype(int)
+    return Study(
+        list(features[..., None].astype(np.float32)), hidden, truth, basins, np.where(abs(x) > 0.7, basins, -1)
+    )

@@ -2,8 +2,11 @@
 
 import numpy as np
 import torch
+from deeptime.clustering import KMeans
 from deeptime.decomposition.deep import VAMPNet
 from deeptime.markov import TransitionCountEstimator
+from deeptime.markov.hmm import MaximumLikelihoodHMM
+from deeptime.markov.hmm.init.discrete import metastable_from_data
 from deeptime.markov.msm import MaximumLikelihoodMSM
 from deeptime.util.data import TrajectoriesDataset
 from torch import nn
@@ -80,3 +83,17 @@ def grid_msm(coordinates, bins, lagtime, limits=None):
     dtrajs = [np.ravel_multi_index(cell.T, (bins,) * joined.shape[1]) for cell in cells]
     counts = TransitionCountEstimator(lagtime, "sliding").fit_fetch(dtrajs).submodel_largest()
     return MaximumLikelihoodMSM(reversible=True).fit_fetch(counts), dtrajs
+
+
+def msm_and_hmm(trajectories, n_states, lagtime, n_timescales):
+    """The slowest timescales of deeptime's MSM on 100 k-means states, and of its HMM on the same states."""
+    frames = np.concatenate(trajectories)
+    mean, spread = frames.mean(axis=0), frames.std(axis=0)
+    sample = (frames[:: 1 + len(frames) // 20_000] - mean) / spread
+    clusters = KMeans(100, max_iter=30, fixed_seed=1, n_jobs=1).fit_fetch(sample)
+    dtrajs = [clusters.transform((values - mean) / spread) for values in trajectories]
+    counts = TransitionCountEstimator(lagtime, "sliding").fit_fetch(dtrajs).submodel_largest()
+    msm = MaximumLikelihoodMSM(reversible=True).fit_fetch(counts)
+    start = metastable_from_data(dtrajs, n_states, lagtime)
+    hmm = MaximumLikelihoodHMM(start, lagtime=lagtime, stride=max(1, lagtime // 2), maxit=200).fit_fetch(dtrajs)
+    return np.array([msm.timescales(n_timescales), hmm.transition_model.timescales(n_timescales)])
