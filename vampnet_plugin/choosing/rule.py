@@ -21,7 +21,7 @@ FEW_FRAMES = 5  # anything faster is taken for motion within a state
 AGREED = 0.9
 RARE_EVENTS = 10
 SMALLEST_SHORTFALL, MISSED_REACH = 0.05, 3.0
-SEEN_ELSEWHERE = 0.65  # a correlation; memorised states reach 0.6, and those that few runs hold mostly exceed 0.7
+SEEN_ELSEWHERE, SEEN_BEYOND_MEMORY = 0.4, 0.65  # correlations; memorised states reach 0.6
 HIDDEN = 0.5  # a level hides a process if it keeps less than this share of its variance
 
 
@@ -107,12 +107,15 @@ class Process(NamedTuple):
 def hidden_slowest(processes: Sequence[Process], shortest: float) -> Process | None:
     """Return the slowest process that is not memorised, if it lasts and the agreed level hides it.
 
-    A process with few events need not be confirmed, because most subsets of the runs can hardly time it.
+    A process with few events need not be confirmed, because most subsets of the runs can hardly time it. If the network
+    has plainly memorised others, which fail although they are often seen, it must be recognised more clearly.
     """
+    memorises = any(p.timescale > shortest and p.n_events >= RARE_EVENTS and not p.is_confirmed for p in processes)
+    required = SEEN_BEYOND_MEMORY if memorises else SEEN_ELSEWHERE
     for process in processes:
         if process.timescale <= shortest or process.share >= HIDDEN:
             break
-        if process.correlation >= SEEN_ELSEWHERE and (process.is_confirmed or process.n_events < RARE_EVENTS):
+        if process.correlation >= required and (process.is_confirmed or process.n_events < RARE_EVENTS):
             return process
     return None
 
