@@ -117,3 +117,8 @@ def no_warnings():
 def helix(awkward):
     """40 frames, 10 ps apart, of 24 residues of N, CA and C."""
     return md.load(str(awkward / "helix.xtc"), top=str(awkward / "helix.pdb"))
+
+
+@pytest.fixture(scope="session")
+def misread(shared):
+    return shared / "misread"

@@ -18,6 +18,7 @@ from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, 
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
 from vampnet_plugin.data.readers.objects import looks_like_pairs, warn_of_pairs
+from vampnet_plugin.data.run_checks import warn_of_mixed_runs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
@@ -216,6 +217,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         check_enough_pairs(len(trajectories.pairs(lagtime)), n_states or 2)
         standardisation = survey(trajectories)
         warn_of_short(trajectories, lagtime)
+        warn_of_mixed_runs(trajectories)
         problem = Problem(trajectories, lagtime, standardisation, frame_weights(weights, trajectories, with_bias=True))
         if validation_data is None:
             return problem
@@ -247,7 +249,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         problem = self.problem(data, weights, validation_data, validation_weights)
         self._parts, self._is_stale = {}, False
         self._train(plan, problem)
-        self._parts = {"fit": (problem.data, problem.weights)}
+        self._parts = {"fit": (problem.data, frame_weights(weights, problem.data))}
         return self
 
     def settle(self, plan: Plan, problem: Problem) -> tuple[Plan, Problem, Outcome | None]:

@@ -310,7 +310,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
                 "another time. Load the data with a stride that matches."
             )
         is_biased = bool(trajectories.provenance.bias)
-        if is_biased:
+        if is_biased or trajectories.run_weights:
             weights = frame_weights(weights, trajectories, with_bias=True)
         elif self.is_biased and weights is None:
             warn("The model is of a biased run, and this data has no bias. Unless it is unbiased, load it with bias=.")

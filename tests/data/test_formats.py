@@ -1,5 +1,7 @@
 import gzip
+import sqlite3
 import sys
+from contextlib import closing
 from functools import partial
 
 import h5py
@@ -15,8 +17,10 @@ from vampnet_plugin.data.readers.formats import FORMATS
 OCTAHEDRON = 109.4712
 WRITTEN_AS = {".trj": ".mdcrd", ".lammpsdump": ".lammpstrj", ".dump": ".lammpstrj", ".hdf5": ".h5"}
 WRITTEN_AS |= {".inpcrd": ".rst7", ".restrt": ".rst7"}
-BY_MDANALYSIS = {".h5md": "H5MD", ".cor": "CRD", ".data": "DATA"}
+BY_MDANALYSIS = {".h5md": "H5MD", ".cor": "CRD", ".data": "DATA", ".ent": "PDB"}
+BY_MDANALYSIS |= {suffix: suffix[1:].upper() for suffix in (".pqr", ".pdbqt", ".trz", ".coor", ".namdbin")}
 ONE_FRAME = {".rst7", ".inpcrd", ".restrt", ".ncrst", ".cor", ".data", ".mol2", ".arc", ".cif", ".mmcif", ".pdbx"}
+ONE_FRAME |= {".pqr", ".pdbqt", ".dms", ".txyz", ".coor", ".namdbin"}
 
 
 @pytest.fixture
@@ -39,6 +43,19 @@ def write_by_mdanalysis(frames, path, name):
         for _ in universe.trajectory:
             universe.dimensions = [30, 30, 30, 90, 90, 90]
             writer.write(universe.atoms)
+
+
+def write_dms(rows, path):
+    columns = "id, name, x, y, z, anum, resid, resname, chain, segid, mass, charge, vx, vy, vz"
+    with closing(sqlite3.connect(path)) as file, file:
+        file.execute(f"CREATE TABLE particle ({columns})")
+        file.execute("CREATE TABLE bond (p0, p1, 'order')")
+        file.execute("CREATE TABLE global_cell (id, x, y, z)")
+        file.executemany("INSERT INTO global_cell VALUES (?, ?, ?, ?)", [(i, *30.0 * np.eye(3)[i]) for i in range(3)])
+        for serial, name, x, y, z, symbol, number, residue in rows:
+            element, xyz = md.element.get_by_symbol(symbol), map(float, (x, y, z))
+            values = (serial - 1, name, *xyz, element.number, number, residue, "A", "A", element.mass, 0, 0, 0, 0)
+            file.execute(f"INSERT INTO particle VALUES ({', '.join('?' * 15)})", values)
 
 
 def write(frames, path):
@@ -65,7 +82,9 @@ def write(frames, path):
         ]
         header = "data_ala\nloop_\n" + "".join(f"_atom_site.{field}\n" for field in fields)
         path.write_text(header + "".join(" ".join(map(str, row)) + " A\n" for row in rows))
-    elif path.suffix == ".arc":
+    elif path.suffix == ".dms":
+        write_dms(rows, path)
+    elif path.suffix in (".arc", ".txyz"):
         path.write_text("10 ala\n" + "".join("{0} {5} {2} {3} {4} 1\n".format(*row) for row in rows))
     elif path.suffix == ".lh5":  # mdtraj's writer of this format fails on today's pandas
         with h5py.File(path, "w") as file:
@@ -81,7 +100,7 @@ def write(frames, path):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("suffix", [suffix for suffix, readers in FORMATS.items() if readers.frames])
+@pytest.mark.parametrize("suffix", [suffix for suffix, each in FORMATS.items() if each.frames and suffix != ".tng"])
 def test_every_listed_suffix_loads(frames, tmp_path, suffix):
     if suffix == ".gsd":
         pytest.importorskip("gsd")
@@ -90,6 +109,14 @@ def test_every_listed_suffix_loads(frames, tmp_path, suffix):
     expected = vp.load(frames, features="distances")[0]
     for top in [frames] * (suffix != ".arc") + [None] * bool(FORMATS[suffix].topology):
         np.testing.assert_allclose(vp.load(path, top=top, features="distances")[0], expected, atol=3e-3)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_format_that_needs_a_further_package_names_it(frames, tmp_path, monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("MDAnalysis.coordinates.TNG"), "HAS_PYTNG", False)
+    (tmp_path / "a.tng").write_bytes(bytes(100))
+    with pytest.raises(OSError, match="pytng"):
+        vp.load(tmp_path / "a.tng", top=frames)
 
 
 @pytest.mark.parametrize(("written", "name"), [("nc", "a.mdcrd"), ("mdcrd", "a.trj.gz"), ("xtc", "A.XTC")])

@@ -113,7 +113,7 @@ def test_broken_files_are_named(frames, tmp_path, suffix):
         ({"features": "rmsd"}, "Unknown features"),
         ({"features": "contacts"}, "residues at least 3 apart"),
         ({"top": None}, "no topology"),
-        ({"columns": [0]}, "cannot apply"),
+        ({"angles": [0]}, "cannot apply"),
         ({"features": "ligand_contacts"}, "ligand="),
         ({"features": "distances", "ligand": "resid 0"}, "Only 'ligand_contacts' uses"),
         ({"features": lambda f: [1, 2]}, "one row"),

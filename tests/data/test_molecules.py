@@ -95,7 +95,9 @@ def test_trypsin_has_mdtrajs_contacts_and_side_chain_torsions(shared):
     pairs = np.transpose(np.triu_indices(225, 3))
     direct, nearest = (md.compute_contacts(frames, pairs, periodic=periodic)[0] for periodic in (False, True))
     expected = np.where(pairs[:, 1] < 223, direct, nearest)
-    np.testing.assert_allclose(vp.load(frames, features="contacts")[0], np.exp(-expected), atol=1e-5)
+    has_calcium = (pairs == next(each.index for each in frames.topology.residues if each.n_atoms == 1)).any(axis=1)
+    np.testing.assert_allclose(vp.load(frames, features="contacts", selection="all")[0], np.exp(-expected), atol=1e-5)
+    np.testing.assert_allclose(vp.load(frames, features="contacts")[0], np.exp(-expected[:, ~has_calcium]), atol=1e-5)
     angles = np.hstack([getattr(md, f"compute_chi{number}")(frames)[1] for number in (1, 2, 3, 4)])
     np.testing.assert_allclose(vp.load(frames, features="chi")[0][:, 1::2], np.sin(angles), atol=1e-4)
 
@@ -123,9 +125,9 @@ def test_martinis_solvent_is_left_out(helix):
 
 def test_mutants_share_their_features(helix):
     serine, leucine = mutated(helix, "SER", ["CB", "OG"]), mutated(helix, "LEU", ["CB", "CG", "CD1"])
-    with pytest.warns(vp.VAMPNetWarning, match="SER6:OG|SER6 to LEU6") as caught:
+    with pytest.warns(vp.VAMPNetWarning, match="SER6:OG|SER6 to LEU6|is a copy") as caught:
         both = vp.load([serine, leucine], features="aligned+torsions")
-    assert (len(caught), both.n_features) == (2, 3 * 73 + 92)
+    assert (len(caught), both.n_features) == (3, 3 * 73 + 92)
     np.testing.assert_allclose(both[0], both[1], atol=1e-5)
     contacts = vp.load(leucine, like=vp.load(serine, features="contacts"))
     np.testing.assert_array_equal(contacts[0], vp.load(leucine, features="contacts")[0])
@@ -134,7 +136,7 @@ def test_mutants_share_their_features(helix):
         vp.load(leucine, like=vp.load(serine))
 
 
-@pytest.mark.usefixtures("no_warnings")
+@pytest.mark.filterwarnings("error::vampnet_plugin.VAMPNetWarning", "ignore:.*is a copy of the other")
 def test_other_solvent_counts_and_formats(awkward, helix, tmp_path):
     solvated = with_residues(helix, [("SOL", ["OW"])] * 3, np.full((40, 3, 3), 9.0))
     solvated.save(str(tmp_path / "wet.xtc"))

@@ -167,3 +167,28 @@ def test_metadynamics_crosses_far_sooner_than_a_plain_run(ala2_model, tmp_path):
     path = ala2_model.export(tmp_path / "a.ptc", "slow_coordinates", inputs="positions", index=0, top=top).path
     assert first_crossing(torch.jit.load(path), 0, 2.0, 60) is not None
     assert first_crossing(None, 0, 0.0, 200) is None
+
+
+def test_an_export_for_the_training_topology_is_the_same(misread, tmp_path):
+    top = misread / "two_chains/md.gro"
+    data = vp.load(top.with_suffix(".xtc"), top=top, features="ligand_contacts", ligand="resid 6 to 9")
+    model = vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data)
+    without = model.export(tmp_path / "a.ptc").plumed.read_text()
+    assert model.export(tmp_path / "a.ptc", top=top, overwrite=True).plumed.read_text() == without
+
+
+def test_chains_that_plumed_may_not_keep_together(misread, tmp_path):
+    data = vp.load(misread / "two_chains/md.xtc", top=misread / "two_chains/md.gro")
+    model = vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data)
+    with pytest.warns(vp.VAMPNetWarning, match="PLUMED keeps the chains together only"):
+        model.export(tmp_path / "a.ptc")
+
+
+def test_a_model_of_a_few_columns_computes_only_those(helix, tmp_path):
+    data = vp.load(helix, features="torsions+contacts", columns=[100, 3, 40])
+    model = vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data)
+    plumed = model.export(tmp_path / "a.ptc").plumed
+    np.testing.assert_allclose(interpreted(plumed, helix[7]), data[0][7], atol=3e-4)
+    assert len(plumed.read_text().splitlines()) < 15
+    module = torch.jit.load(model.export(tmp_path / "b.ptc", inputs="positions").path)
+    np.testing.assert_allclose(module(torch.tensor(helix.xyz[7])).detach(), model.transform(data)[0][7], atol=1e-4)

@@ -7,11 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.bias import Bias, at_frames, normalised
+from vampnet_plugin.data.bias.files import at_frames
+from vampnet_plugin.data.bias.sharing import RunWeights
+from vampnet_plugin.data.bias.weights import Bias, normalised
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.extraction import Featurized
 from vampnet_plugin.data.features.systems import Run
 from vampnet_plugin.data.parts import Piece, check_joins, suggest_joining
+from vampnet_plugin.data.readers.tables import Table
+from vampnet_plugin.data.readers.text import read_text
 from vampnet_plugin.data.timeline import Clock, Stamps, common_timestep, read_stamps
 from vampnet_plugin.data.trajectories import Provenance, Source, Trajectories
 from vampnet_plugin.exceptions import warn
@@ -37,6 +41,20 @@ def _stretches(parts: Sequence[Stamps], runs: Sequence[list[slice]]) -> list[sli
     return stretches
 
 
+def _log_weights(tables: Sequence[Table], parts: Sequence[Stamps], pieces: Sequence[Piece]) -> Array:
+    """Return the logarithm of each kept frame's weight. A part with a table of its own takes its rows from there."""
+    is_timed = all(piece.first is not None for piece in pieces)
+    if len(tables) == len(parts):
+        return np.concatenate(
+            [
+                at_frames([table], part.times if is_timed else None, len(part.hashes), piece.label)[: part.n_kept]
+                for table, part, piece in zip(tables, parts, pieces, strict=True)
+            ]
+        )
+    times = np.concatenate([part.times[: part.n_kept] for part in parts]) if is_timed else None
+    return at_frames(tables, times, sum(part.n_kept for part in parts), pieces[0].label)
+
+
 def assemble(
     runs: Sequence[Run],
     results: Sequence[Featurized],
@@ -49,7 +67,7 @@ def assemble(
 ) -> Trajectories:
     """``provenance`` gets the time step."""
     arrays, sources, clocks, pieces, stride = [], [], [], [], provenance.stride
-    weights: list[Array] = []
+    weights: list[RunWeights] = []
     for index, (run, (values, parts), featurizer) in enumerate(zip(runs, results, featurizers, strict=True)):
         for remark in (remark for stamps in parts for remark in stamps.remarks):
             warn(remark)
@@ -65,12 +83,12 @@ def assemble(
         source = Source(run.labels[0], 0, stride, None, files if files[1:] else (), featurizer, tuple(run.parts))
         sources += [replace(source, first=rows.start * stride) for rows in kept]
         if bias is not None:
-            is_timed = all(piece.first is not None for piece in pieces[-1])
-            times = np.concatenate([stamps.times[: stamps.n_kept] for stamps in parts]) if is_timed else None
-            logs = at_frames(bias, colvars[index], times, sum(size for _, size in files), run.labels[0])[::stride]
+            tables = [read_text(path) for path in colvars[index]]
+            bias = bias.with_unit_of(tables[0])
+            logs = _log_weights(bias.attach(tables), parts, pieces[-1])[::stride]
             weights += normalised([logs[rows] for rows in kept])
     suggest_joining(pieces)
     volumes, sizes = np.array([(stamps.volume, stamps.n_kept) for _, parts in results for stamps in parts]).T
     provenance = replace(provenance, cell_volume=float(np.average(volumes, weights=sizes)) if volumes.all() else None)
     data = Trajectories(arrays, provenance.timed(*common_timestep(clocks, timestep_ps)), sources)
-    return data if bias is None else data.biased(weights, bias.describe())
+    return data if bias is None else data.biased(weights, bias.describe(), bias.is_shared)

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from vampnet_plugin.arrays import Array
-from vampnet_plugin.data.files import atomic_path
+from vampnet_plugin.data.files import atomic_path, naming, remove_abandoned
 from vampnet_plugin.data.frames import chunk_rows, spans
 
 CACHE_VERSION = 2
@@ -44,9 +44,7 @@ def write_npy(path: Path, chunks: Iterable[Array]) -> None:
         assert header.tell() == _HEADER_BYTES
         file.seek(0)
         file.write(header.getvalue())
-    for leftover in path.parent.glob(".partial-*"):
-        if leftover.name.endswith(path.name):  # from a writer that was killed
-            leftover.unlink(missing_ok=True)
+    remove_abandoned(path)
 
 
 def is_intact(path: Path) -> bool:
@@ -88,7 +86,8 @@ class Spool:
         self._n_frames += len(chunk)
         if self._n_frames * chunk.shape[1] * self._template.itemsize > SPOOL_BYTES:
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (finish closes it)
-            self._file.writelines(part.data for part in self._chunks)
+            with naming(tempfile.gettempdir()):
+                self._file.writelines(part.data for part in self._chunks)
             self._chunks.clear()
 
     def finish(self) -> Array:
@@ -124,7 +123,7 @@ def _place_on_disk(array: Array) -> Mapped | None:
 def share(arrays: Sequence[Array], scratch: Path) -> list[Mapped]:
     """Handles for ``arrays``. Those not already in a file are written, once, to the file ``scratch``."""
     handles = []
-    with scratch.open("wb") as file:
+    with naming(scratch.parent), scratch.open("wb") as file:
         for array in arrays:
             handle = _place_on_disk(array)
             if handle is None:

@@ -151,14 +151,14 @@ def per_frame(values: Any, lengths: Sequence[int], name: str) -> Array:
 
 
 def frame_weights(weights: Any, data: Trajectories, with_bias: bool = False) -> Array | None:
-    """The user's weights as one checked array over all frames; ``with_bias``, times those of the data's bias."""
-    if with_bias and data.provenance.bias:
-        if data.weights is None:
+    """The user's weights as one checked array over all frames; ``with_bias``, times the data's own."""
+    if with_bias and (data.provenance.bias or data.run_weights):
+        if (own := data.weights) is None:
             raise ValueError(
                 "The data is biased, and some of its trajectories have no weights. Load them all with bias=."
             )
         given = frame_weights(weights, data)
-        return np.asarray(np.concatenate(data.weights) * (1 if given is None else given))
+        return np.asarray(np.concatenate(own) * (1 if given is None else given))
     if weights is None:
         return None
     joined: Array

@@ -12,16 +12,20 @@ def compiled(loop: Callable[..., None]) -> Callable[..., None]:
     """``loop`` as machine code, which is kept on disk. numba takes long to import, so that waits for a call too."""
 
     @functools.cache
-    def machine_code() -> Any:
+    def machine_code(is_cached: bool) -> Any:
         import numba
 
-        try:
-            return numba.njit(loop, cache=True, **_OPTIONS)
-        except RuntimeError:  # no folder can be written to
-            return numba.njit(loop, **_OPTIONS)
+        return numba.njit(loop, cache=is_cached, **_OPTIONS)
+
+    can_cache = True
 
     @functools.wraps(loop)
     def call(*arguments: Any) -> None:
-        machine_code()(*arguments)
+        nonlocal can_cache
+        try:
+            machine_code(can_cache)(*arguments)
+        except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
+            can_cache = False
+            machine_code(can_cache)(*arguments)
 
     return call

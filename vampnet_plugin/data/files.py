@@ -1,15 +1,22 @@
 """Finding input files, and writing output files atomically."""
 
+import errno
 import glob
 import os
+import re
+import socket
+import time
 import uuid
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 from natsort import natsorted
 
 PathLike = str | os.PathLike[str]
+DAY = 24 * 3600
 
 
 def matches(pattern: PathLike) -> list[Path]:
@@ -39,6 +46,31 @@ def partial_name(path: Path, token: str) -> Path:
     return path.with_name(f".partial-{token}-{path.name}")
 
 
+def _host() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def remove_abandoned(path: Path) -> None:
+    """Remove what killed writers have left of ``path``. One on another machine may still be at work, for a day."""
+    for leftover in path.parent.glob(partial_name(Path(glob.escape(path.name)), "*").name):
+        writer = re.match(rf"\.partial-{_host()}\.(\d+)\.", leftover.name)
+        with suppress(OSError):
+            if (writer and not psutil.pid_exists(int(writer[1]))) or time.time() - leftover.stat().st_mtime > DAY:
+                leftover.unlink()
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Name ``path`` if the disk fills up inside the block, which the system's own error does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        reason = f"{os.strerror(error.errno)}. Free some space, or write elsewhere. The path is"
+        raise OSError(error.errno, reason, os.fspath(path)) from error
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary name that becomes ``path`` if the block succeeds, so no reader sees half a file."""
@@ -47,11 +79,12 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {target}: it is a folder.")
-    temporary = partial_name(target, uuid.uuid4().hex[:12])
+    temporary = partial_name(target, f"{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}")
     try:
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
+        with naming(target):
+            yield temporary
+            with temporary.open("r+b") as written:
+                os.fsync(written.fileno())
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ from typing import Any
 from natsort import natsorted
 
 from vampnet_plugin.data.files import check_files, matches
-from vampnet_plugin.data.parts import grouped
+from vampnet_plugin.data.parts import grouped, in_order
 from vampnet_plugin.data.readers.formats import format_of
 from vampnet_plugin.data.readers.objects import is_md_trajectory, is_molecular_or_file
 from vampnet_plugin.exceptions import listing
@@ -46,7 +46,9 @@ def find_runs(source: Any, top: Any, join: bool) -> tuple[list[list[Any]], list[
     owners: list[int] = []
     for owner, entry in enumerate(entries):
         items = list(entry) if _is_list(entry) else [entry]
-        items = [path for item in items for path in _files(item, join)] if are_files else items
+        if are_files:
+            found = [_files(item, join) for item in items]
+            items = [path for paths in found for path in (in_order(paths) if _is_list(entry) else paths)]
         runs += [items] if _is_list(entry) else [[item] for item in items]
         owners += [owner] * (len(runs) - len(owners))
     if are_files:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from vampnet_plugin.data import assembly, inputs, tabular
-from vampnet_plugin.data import bias as biases
+from vampnet_plugin.data.bias import files as bias_files
+from vampnet_plugin.data.bias.weights import Bias
 from vampnet_plugin.data.cache import allow_open_files
 from vampnet_plugin.data.features import Features, extraction, systems
 from vampnet_plugin.data.files import PathLike
@@ -13,6 +14,7 @@ from vampnet_plugin.data.readers.arrays import ARRAY_SUFFIXES, read_tables
 from vampnet_plugin.data.readers.objects import LAYOUTS, as_tables, as_trajectories, is_molecular_or_file
 from vampnet_plugin.data.readers.tables import Columns, Table
 from vampnet_plugin.data.readers.text import read_text
+from vampnet_plugin.data.run_checks import warn_of_mixed_runs
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import picoseconds
 from vampnet_plugin.exceptions import listing, whole_number
@@ -39,8 +41,9 @@ def load(
     join: bool = False,
     bias: Any = None,
     temperature: float | None = None,
-    energy_unit: str = "kJ/mol",
+    energy_unit: str | None = None,
     transient: float | str | None = None,
+    shared_bias: bool | None = None,
 ) -> Trajectories:
     """Read trajectories, as a list of ``(frames, features)`` arrays that knows its time step and feature names.
 
@@ -55,7 +58,7 @@ def load(
         "aligned", "contacts", "ligand_contacts", "distances", "torsions", "chi", "auto", or a function
         from an mdtraj trajectory of the selected atoms to one row per frame. Kinds combine as "contacts+torsions".
     selection, ligand : str
-        In mdtraj's syntax. Without a selection, water and salt are left out.
+        In mdtraj's syntax. Without a selection, water, ions, lipids, detergents and cosolvents are left out.
     periodic : bool
         Use the periodic cell to make molecules whole, and to find the nearest image of a free one.
     stride : int
@@ -63,7 +66,8 @@ def load(
     timestep : str or float
         The time between the stored frames, before the stride: "10 ps", or picoseconds.
     columns, angles : names or positions
-        The columns of a table or array to keep, and those among them to replace by cosine and sine.
+        The columns of a table, or the features of MD files, to keep; and those of a table's to replace by cosine and
+        sine.
     keys : names
         The arrays of an ``.npz`` or HDF5 file to read; by default each is a trajectory.
     layout : {"atoms", "trajectories"}
@@ -82,9 +86,13 @@ def load(
         The bias columns, as "opes.bias" or "metad.bias+wall.bias", or True for all. For MD files, the COLVAR file of
         each, as "COLVAR" or "COLVAR:opes.bias"; columns alone are sought in a COLVAR file beside it.
     temperature, energy_unit
-        Of the thermostat in kelvin, and "kJ/mol", "kcal/mol" or "eV".
+        Of the thermostat in kelvin, and "kJ/mol", "kcal/mol" or "eV". The default unit is kJ/mol for PLUMED, and
+        NAMD's kcal/mol for Colvars.
     transient : share or time
         The start of each run that gets no weight; by default a tenth, if the bias is built up from nothing.
+    shared_bias : bool, optional
+        Whether all runs felt one bias, as multiple walkers do, and so are weighted together. By default they are,
+        unless their biases plainly differ at the same features.
     """
     earlier: Provenance | None = None if like is None else like.provenance
     defaults = earlier or Provenance()
@@ -97,9 +105,12 @@ def load(
     files, tops = inputs.find_runs(source, top, join) or (None, [])
     is_molecular, weighting, colvars = files is not None and inputs.is_molecular(files), None, list[Path]()
     if bias is None or bias is False:
-        inputs.refuse("data without bias=", temperature=temperature, transient=transient)
+        inputs.refuse("data without bias=", temperature=temperature, transient=transient, shared_bias=shared_bias)
+    elif temperature is None:
+        raise ValueError("A bias needs the temperature of the thermostat: temperature=300 (--temperature).")
     else:
-        weighting, colvars = biases.parse(bias, temperature, energy_unit, transient, is_molecular)
+        terms, colvars = bias_files.parse(bias, is_molecular)
+        weighting = Bias(terms, temperature, energy_unit, transient, shared_bias)
     if files is None or not is_molecular:
         inputs.refuse("ready-made features", top=top, features=features, selection=selection, ligand=ligand)
         kept = defaults.columns if columns is None else _as_tuple(columns)
@@ -110,26 +121,32 @@ def load(
         tables = (
             as_tables(source, kept, layout) if files is None else _tables(files, kept, names, layout, _folder(cache))
         )
-        return tabular.assemble(tables, provenance, earlier, timestep_ps, restarts == "split", weighting)
+        warn_of_mixed_runs(
+            data := tabular.assemble(tables, provenance, earlier, timestep_ps, restarts == "split", weighting)
+        )
+        return data
 
-    inputs.refuse("MD trajectories", columns=columns, angles=angles, keys=keys, layout=layout)
+    inputs.refuse("MD trajectories", angles=angles, keys=keys, layout=layout)
     if like is not None:
         inputs.refuse("a load with like=", features=features, selection=selection, ligand=ligand)
         if defaults.featurizer is None:
             raise ValueError("The model was trained on ready-made features, so it cannot featurize MD files itself.")
     runs = [systems.Run(parts, _labels(parts, index), tops[index]) for index, parts in enumerate(files)]
-    own_colvars = biases.files_for(files, colvars) if weighting else []
+    own_colvars = bias_files.files_for(files, colvars) if weighting else []
     found = systems.find_systems(runs, defaults.featurizer)
     kinds = "aligned" if features is None else features
     featurizer = defaults.featurizer or systems.build(found, kinds, selection, ligand, periodic)
+    featurizer = featurizer if columns is None else featurizer.narrowed(_as_tuple(columns))
     featurizers, notes = systems.for_each(featurizer, found)
     results = extraction.featurize(runs, featurizers, found, stride, _folder(cache), n_jobs)
     provenance = Provenance(
         None, featurizer.names, featurizers[0], stride, notes=(*filter(None, [featurizer.reason]), *notes)
     )
-    return assembly.assemble(
+    data = assembly.assemble(
         runs, results, featurizers, provenance, timestep_ps, restarts == "split", weighting, own_colvars
     )
+    warn_of_mixed_runs(data)
+    return data
 
 
 def read(data: Any) -> Trajectories:
@@ -151,6 +168,8 @@ def conform(data: Trajectories, trained: Provenance, n_features: int) -> Traject
             f"The data has the feature {got!r} where the model was trained on {expected!r}. Use the same features in "
             "the same order, as vp.load(files, like=model) does; plain arrays are taken as they are."
         )
+    if trained.featurizer is not None:
+        trained.featurizer.check_reference(data.provenance.featurizer)
     return data.changed(feature_names=theirs or ours)
 
 

@@ -1,6 +1,8 @@
 """Trajectories in parts: which files belong together, and whether each follows on from the last."""
 
+import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -17,6 +19,7 @@ FEWEST_STEPS = 5
 # GROMACS writes part0002; Folding@home results2, results-002, frame2 or GEN2.
 _PART = r"(?<![a-z])(part|results|frame|gen)[-_.]?"
 _COUNTER = re.compile(rf"{_PART}(\d+)", re.I)
+_FINAL_COUNTER = re.compile(rf"{_PART}\d+[./\\]", re.I)
 
 
 class Piece(NamedTuple):
@@ -101,16 +104,34 @@ def suggest_joining(runs: Sequence[Sequence[Piece]]) -> None:
         )
 
 
+def in_order(parts: Sequence[Path]) -> list[Path]:
+    """Sort the parts that one pattern matches. GROMACS's first part has no number, so extensions must not count."""
+    return natsorted(parts, lambda path: str(path.with_suffix("")))
+
+
+def _numbered(name: str) -> tuple[str, int | None]:
+    """Return a file's name without its part's number, and that number."""
+    counters = list(_COUNTER.finditer(name))
+    number = int(counters[-1][2]) if counters else None
+    # GROMACS gives the first part no number, and Folding@home has one in both the folder and the file.
+    return re.sub(rf"\.?{_PART}0*{number}(?!\d)", "", name, flags=re.I), number
+
+
 def grouped(paths: Sequence[Path]) -> list[list[Path]]:
     """The parts of each trajectory: files whose names differ only in a part's number, or else those of one folder."""
-    is_numbered = any(_COUNTER.search(str(path)) for path in paths)
-    groups: dict[str, list[tuple[int | None, Path]]] = {}
-    for path in natsorted(paths, str):
-        counters = list(_COUNTER.finditer(str(path)))
-        number = int(counters[-1][2]) if counters else None
-        # GROMACS gives the first part no number, and Folding@home has one in both the folder and the file.
-        name = re.sub(rf"\.?{_PART}0*{number}(?!\d)", "", str(path), flags=re.I)
-        groups.setdefault(name if is_numbered else str(path.parent), []).append((number, path))
+    paths = natsorted(paths, str)
+    root = os.path.commonpath([path.absolute().parent for path in paths])
+    names = {path: os.path.relpath(path.absolute(), root) for path in paths}
+    found = {path: _numbered(name) for path, name in names.items()}
+    sizes = Counter(stem for stem, _ in found.values())
+    # A word such as "gen" may stand before any number. It counts parts if it ends a name, or if it groups some files.
+    numbered_folders = {
+        path.parent for path, (stem, _) in found.items() if sizes[stem] > 1 or _FINAL_COUNTER.search(names[path])
+    }
+    groups: dict[object, list[tuple[int | None, Path]]] = {}
+    for path in paths:
+        stem, number = found[path] if path.parent in numbered_folders else (path.parent, None)
+        groups.setdefault(stem, []).append((number, path))
     for group in groups.values():
         group.sort(key=lambda member: -1 if member[0] is None else member[0])
         for (earlier, before), (later, after) in pairwise(group):

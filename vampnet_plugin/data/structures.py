@@ -12,9 +12,10 @@ from vampnet_plugin.data.features.calculator import as_trajectory, complex_of
 from vampnet_plugin.data.features.geometry import superposed
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.molecules.cells import Cells
+from vampnet_plugin.data.molecules.contents import is_solute
 from vampnet_plugin.data.molecules.matching import match
 from vampnet_plugin.data.molecules.repair import PROBE_FRAMES, repaired
-from vampnet_plugin.data.molecules.system import SOLVENTS, System
+from vampnet_plugin.data.molecules.system import System
 from vampnet_plugin.data.molecules.whole import Assembler
 from vampnet_plugin.data.readers.chunks import Chunk
 from vampnet_plugin.data.readers.sources import Structures, chunks_of, first_frames
@@ -88,7 +89,8 @@ class StructureReader:
         first, *others = dict.fromkeys(map(self.system, [0, *rows[:, 0]]))
         places = {first: np.arange(first.n_atoms)} | {other: match(first, other).atoms for other in others}
         is_kept = np.all([each >= 0 for each in places.values()], axis=0)
-        atoms = np.flatnonzero(is_kept & ~first.is_kind(*SOLVENTS) if not first.is_kind(*SOLVENTS).all() else is_kept)
+        is_used = np.isin(first.molecule_of, first.molecule_of[self._featurizers[0].atoms])
+        atoms = np.flatnonzero(is_kept & (is_solute(first) | is_used))
         xyz = np.concatenate([xyz for xyz, _ in self._whole(rows, {s: each[atoms] for s, each in places.items()})])
         is_fitted = np.isin(first.molecule_of[atoms], complex_of(first, self._featurizers[0].blocks))
         fitted = np.flatnonzero(is_fitted | (is_fitted.sum() < 3))
@@ -97,11 +99,12 @@ class StructureReader:
         return [md.Trajectory(part, topology) for part in np.split(xyz, np.cumsum([*map(len, samples)])[:-1])]
 
     def complete(self, rows: Array) -> list[md.Trajectory]:
-        """For each row, all atoms as whole molecules, with the cell and not rotated."""
+        """For each row, all atoms as whole molecules, with the cell, not rotated, and named as in the input."""
         systems = [self.system(trajectory) for trajectory, _ in rows]
         frames = self._whole(rows, {system: np.arange(system.n_atoms) for system in systems})
+        topologies = {system: system.as_in_input().topology for system in set(systems)}
         return [
-            as_trajectory(xyz, system.topology, frame, frame.cells if Cells.of(frame).vectors.any() else None)
+            as_trajectory(xyz, topologies[system], frame, frame.cells if Cells.of(frame).vectors.any() else None)
             for system, (xyz, frame) in zip(systems, frames, strict=True)
         ]
 

@@ -8,12 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from vampnet_plugin.data.bias import Bias, normalised
+from vampnet_plugin.data.bias.weights import Bias, normalised
 from vampnet_plugin.data.parts import Piece, check_joins, jump_ratio, suggest_joining
 from vampnet_plugin.data.readers.objects import checked, from_tables
-from vampnet_plugin.data.readers.tables import Table
+from vampnet_plugin.data.readers.tables import Table, warn_of_bias
+from vampnet_plugin.data.readers.walkers import split_walkers
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
-from vampnet_plugin.exceptions import listing, warn
+from vampnet_plugin.exceptions import listing
 
 Names = tuple[str | int, ...]
 TURN = 2 * np.pi
@@ -103,41 +104,46 @@ def assemble(
         named = trained_columns(earlier)
         if all(set(named[0] or ()) <= set(table.names or ()) for run in runs for table in run):
             columns, angles = named
+    runs = [parts for run in runs for parts in _walkers(run)]
     if bias is None:
-        _warn_of_bias([table for run in runs for table in run])
+        warn_of_bias([table for run in runs for table in run])
     else:
-        runs = [
-            [(replace(bias, transient=0) if index else bias).attach(t) for index, t in enumerate(run)] for run in runs
-        ]
+        bias = bias.with_unit_of(runs[0][0])
+        runs = [bias.attach(run) for run in runs]
         columns = columns or _without(runs[0][0], bias)
     runs = [[table.select(columns) for table in run] for run in runs]
     periods = _periods([table for run in runs for table in run], angles, earlier) if angles else None
     cut = [[table.expand_angles(angles, periods).runs(repair) for table in run] for run in runs]
     joined = [tables for run in cut if (tables := _join(list(filter(None, run)) or [[]]))]
-    suggest_joining([[_piece(tables[0]), _piece(tables[-1])] for tables in joined if len(tables[0].values)])
+    is_ensemble = bias is None and runs[0][0].log_weights is not None  # WESTPA's segments, which must stay apart
+    if not is_ensemble:
+        suggest_joining([[_piece(tables[0]), _piece(tables[-1])] for tables in joined if len(tables[0].values)])
     tables, stride = [table for tables in joined for table in tables], provenance.stride
     data = from_tables(tables, timestep_ps)
     provenance = replace(provenance, feature_names=data.provenance.feature_names, periods=periods)
     sources = [replace(table.source, first=table.first, stride=stride) for table in tables if table.source]
     provenance = provenance.timed(data.timestep_ps, data.provenance.time_origin)
     data = checked(Trajectories([array[::stride] for array in data], provenance, sources))
-    if bias is None:
-        return data
     logs = [[table.log_weights[::stride] for table in run if table.log_weights is not None] for run in joined]
-    return data.biased([weights for run in logs for weights in normalised(run)], bias.describe())
+    if bias is not None:
+        return data.biased([weights for run in logs for weights in normalised(run)], bias.describe(), bias.is_shared)
+    if not any(logs):
+        return data
+    if not all(logs):
+        raise ValueError("Weighted-ensemble segments and runs without weights cannot be mixed.")
+    provenance = replace(provenance, notes=("Each segment has its weight in the weighted ensemble.",))
+    return Trajectories(data, provenance, sources, weights=[np.exp(each) for run in logs for each in run])
+
+
+def _walkers(parts: Sequence[Table]) -> list[Sequence[Table]]:
+    """Return the parts of each walker in the parts of one table."""
+    split = [split_walkers(part) for part in parts]
+    if len({len(walkers) for walkers in split}) > 1:
+        raise ValueError(f"The parts {listing(part.label for part in parts)} hold different numbers of walkers.")
+    return list(zip(*split, strict=True))
 
 
 def _without(table: Table, bias: Bias) -> Names | None:
     """The usual features, less any term of the bias whose name does not give it away."""
     names, terms = table.select(None).names or (), [term.lstrip("-") for term in bias.terms]
     return tuple(name for name in names if name not in terms) if set(names) & set(terms) else None
-
-
-def _warn_of_bias(tables: Sequence[Table]) -> None:
-    for table in tables:
-        if biases := table.acting_biases():
-            warn(
-                f"{table.label} is from a biased run ({listing(biases)}), so its populations and timescales are not "
-                "those of the unbiased system. For unbiased populations, pass bias= and temperature=."
-            )
-            return

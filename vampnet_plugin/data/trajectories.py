@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.bias import sharing
+from vampnet_plugin.data.bias.sharing import RunWeights
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.units import Lag, format_time, lag_in_frames, same_time
 
@@ -56,6 +58,7 @@ class Provenance:
     notes: tuple[str, ...] = ()
     bias: str | None = None  # in words, if the data has weights that undo one
     cell_volume: float | None = None  # the mean in nm^3
+    shared_bias: bool | None = None  # whether all runs felt one bias, if the user has said so
 
     def timed(self, stored_step_ps: float | None, origin: str | None) -> "Provenance":
         """With the time step that follows from that of the stored frames."""
@@ -79,7 +82,8 @@ class Trajectories(list[Array]):
     Being a list, it goes straight into deeptime and PyEMMA. Slices keep what it knows.
     """
 
-    _weights: Sequence[tuple[Array, Array]] = ()
+    _weights: Sequence[tuple[Array, RunWeights]] = ()
+    n_checked = 0  # the number of trajectories when they were last compared with one another
 
     def __init__(
         self,
@@ -87,14 +91,15 @@ class Trajectories(list[Array]):
         provenance: Provenance | None = None,
         sources: Sequence[Source] | None = None,
         paired: bool = False,
-        weights: Sequence[Array] | None = None,
+        weights: Sequence[Array | RunWeights] | None = None,
     ) -> None:
         super().__init__(arrays)
         self.provenance = provenance or Provenance()
         self.paired = paired  # rows alternate between the two ends of loose time-lagged pairs
         # Keeping each source with its array lets the list be shuffled or extended without mislabelling.
         self._sources = list(zip(self, sources, strict=True)) if sources else []
-        self._weights = list(zip(self, weights, strict=True)) if weights else []
+        runs = [each if isinstance(each, RunWeights) else RunWeights(each) for each in weights or ()]
+        self._weights = list(zip(self, runs, strict=True)) if runs else []
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, slice):
@@ -104,7 +109,7 @@ class Trajectories(list[Array]):
             self.provenance,
             (self.sources or [])[index],
             self.paired,
-            (self.weights or [])[index],
+            (self.run_weights or [])[index],
         )
 
     def __repr__(self) -> str:
@@ -122,19 +127,34 @@ class Trajectories(list[Array]):
         return [known[id(array)] for array in self] if all(id(array) in known for array in self) else None
 
     @property
-    def weights(self) -> list[Array] | None:
-        """For each trajectory, the frame weights that undo its bias, if all have them."""
+    def run_weights(self) -> list[RunWeights] | None:
+        """The weights of each trajectory before the runs are put on one scale, if all have them."""
         known = {id(array): weights for array, weights in self._weights}
         return [known[id(array)] for array in self] if self and all(id(array) in known for array in self) else None
+
+    @property
+    def shares_bias(self) -> bool:
+        """Whether the runs are weighted together: as the user said, or else unless their biases plainly differ."""
+        said = self.provenance.shared_bias
+        return not sharing.biases_differ(self, self.run_weights or []) if said is None else said
+
+    @property
+    def weights(self) -> list[Array] | None:
+        """For each trajectory, the frame weights that undo its bias or that WESTPA gave it, if all have them."""
+        runs = self.run_weights
+        return runs and (sharing.together(runs) if self.shares_bias else sharing.apart(runs))  # type: ignore[return-value]
 
     def changed(self, arrays: Iterable[Array] | None = None, **provenance: Any) -> "Trajectories":
         """The same trajectories with other values, or with some fields of their provenance replaced."""
         changed = replace(self.provenance, **provenance)
-        return Trajectories(self if arrays is None else arrays, changed, self.sources, self.paired, self.weights)
+        return Trajectories(self if arrays is None else arrays, changed, self.sources, self.paired, self.run_weights)
 
-    def biased(self, weights: Sequence[Array], description: str) -> "Trajectories":
+    def biased(
+        self, weights: Sequence[Array | RunWeights], description: str, is_shared: bool | None = None
+    ) -> "Trajectories":
         """The same trajectories with weights that undo a bias."""
-        provenance = replace(self.provenance, bias=description, notes=(*self.provenance.notes, description))
+        notes = (*self.provenance.notes, description)
+        provenance = replace(self.provenance, bias=description, notes=notes, shared_bias=is_shared)
         return Trajectories(self, provenance, self.sources, self.paired, weights)
 
     def unbiased(self, purpose: str) -> "Trajectories":
@@ -189,6 +209,8 @@ class Trajectories(list[Array]):
             raise ValueError(
                 "Biased and unbiased data cannot be mixed. For umbrella windows with unbiased runs, use vp.tram."
             )
+        if (other.run_weights is None) != (self.run_weights is None) and not self.provenance.bias:
+            raise ValueError("Weighted-ensemble segments and runs without weights cannot be mixed.")
         if other.paired != self.paired:
             raise ValueError("Loose time-lagged pairs and whole trajectories cannot be mixed.")
         names = {data.provenance.feature_names for data in (self, other)} - {None}
@@ -202,14 +224,16 @@ class Trajectories(list[Array]):
                 "so one lag would mean two times. Load them alike, or give both their time step with timestep=."
             )
         featurizer = self.provenance.featurizer
+        if featurizer is not None:
+            featurizer.check_reference(other.provenance.featurizer)
         arrays = other if featurizer is None else map(featurizer.realign, other)
-        return Trajectories(arrays, self.provenance, other.sources, self.paired, other.weights)
+        return Trajectories(arrays, self.provenance, other.sources, self.paired, other.run_weights)
 
     def joined(self, others: Sequence["Trajectories"]) -> "Trajectories":
         """This data followed by ``others``."""
         parts = [self, *map(self.matching, others)]
         arrays, sources = [a for part in parts for a in part], [s for part in parts for s in part.sources or ()]
-        weights = [each for part in parts for each in part.weights or ()]
+        weights = [each for part in parts for each in part.run_weights or ()]
         whole = [each if len(each) == len(arrays) else None for each in (sources, weights)]
         return Trajectories(arrays, self.provenance, whole[0], self.paired, whole[1])  # type: ignore[arg-type]
 

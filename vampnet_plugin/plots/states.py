@@ -124,18 +124,24 @@ def free_energy(
 
 def contact_maps(means: Array, data: Trajectories, ax: Any = None, *, populations: Array | None = None) -> Any:
     """``model.state_means(data)`` as one residue map per state, for data with "contacts" features."""
-    blocks = data.provenance.featurizer.blocks if data.provenance.featurizer else ()
-    position = next((index for index, block in enumerate(blocks) if block.kind == "contacts"), None)
-    if position is None:
+    featurizer = data.provenance.featurizer
+    block = next((block for block in featurizer.blocks if block.kind == "contacts"), None) if featurizer else None
+    if featurizer is None or block is None:
         raise ValueError("Contact maps need data from vp.load(..., features='contacts').")
-    block, offset = blocks[position], sum(len(block.names) for block in blocks[:position])
-    values, size = means[:, offset : offset + len(block.names)], len(block.starts)
+    values, size = np.full((len(means), featurizer.n_block_columns), np.nan), len(block.starts)
+    values[:, featurizer.block_columns] = means
+    values = values[:, featurizer.columns(block)]
     axes, (first, second) = panels(ax, len(means)), block.pairs.T
     for state, panel in enumerate(axes):
         image = np.full((size, size), np.nan)
         image[first, second] = image[second, first] = values[state]
         shown = panel.imshow(
-            image, origin="lower", vmin=values.min(), vmax=values.max(), cmap="magma_r", extent=[0.5, size + 0.5] * 2
+            image,
+            origin="lower",
+            vmin=np.nanmin(values),
+            vmax=np.nanmax(values),
+            cmap="magma_r",
+            extent=[0.5, size + 0.5] * 2,
         )
         share = "" if populations is None else f" ({populations[state]:.0%})"
         panel.set(title=f"state {state}{share}", xlabel="residue")

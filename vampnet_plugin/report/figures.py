@@ -58,7 +58,12 @@ def figures(results: Results, coordinates: dict[str, Any] | None = None) -> dict
     if results.residues:
         plots.residues(results.ranking, data, axes("residues", size=(5.5, 1.4 + 0.6 * min(n_states, MAX_SHOWN_STATES))))
     featurizer = data.provenance.featurizer
-    if featurizer and any(block.kind == "contacts" for block in featurizer.blocks) and is_few:
+    if (
+        featurizer
+        and featurizer.kept is None
+        and any(block.kind == "contacts" for block in featurizer.blocks)
+        and is_few
+    ):
         means, populations = interpretation.state_means(kinetics), results.koopman.stationary_distribution
         plots.contact_maps(means, data, axes("contact_maps", n_states), populations=populations)
     return made

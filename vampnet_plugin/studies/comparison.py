@@ -233,6 +233,8 @@ def compare(
     problem = VAMPNet(sizes[-1], lagtime).problem(data)
     if problem.data.unbiased("a comparison").paired:
         raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
+    if problem.weights is not None:
+        raise ValueError("The baselines of a comparison cannot use weights, and weighted-ensemble segments need them.")
     if not isinstance(clusterings or {}, Mapping) or {"vampnet", "msm"} & set(clusterings or {}):
         raise ValueError("clusterings must be a dict from names other than 'vampnet' and 'msm' to clusterings.")
     if tica and "tica" in (clusterings or {}):

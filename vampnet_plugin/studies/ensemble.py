@@ -12,6 +12,7 @@ from deeptime.base import Estimator
 from vampnet_plugin.choosing.choice import Choice
 from vampnet_plugin.data.files import PathLike
 from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.estimator import AUTO, VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
 from vampnet_plugin.fitting import Fit, Plan, Problem, run_seed
@@ -36,7 +37,8 @@ def _run(problem: Problem, task: _Task) -> Member:
         (fit := Fit(task.plan, problem, task.choice)).train()
         model, kinetics = fit.model(), fit.kinetics
     else:
-        model, kinetics = task.saved, task.saved.kinetics(problem.data, weights=problem.weights)
+        bare = Trajectories(problem.data, problem.data.provenance, paired=problem.data.paired)  # or weights count twice
+        model, kinetics = task.saved, task.saved.kinetics(bare, weights=problem.weights)
     assert model is not None
     matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples]
     probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from vampnet_plugin.data.features import torsions
-from vampnet_plugin.data.features.kinds import KINDS, MAX_DISTANCE_ATOMS, Block, Scope
-from vampnet_plugin.data.molecules.selection import chains_of_complex, small_molecules
+from vampnet_plugin.data.features.kinds import KINDS, MAX_DISTANCE_ATOMS, Block, Scope, ligand_species
+from vampnet_plugin.data.molecules.contents import chains_of_complex, is_among, species_of
 from vampnet_plugin.data.molecules.system import POLYMERS
 
 PEPTIDE_RESIDUES, CONTACT_RESIDUES, SPREAD_ATOMS = 12, 80, 48
 
 
-def _kinds(scope: Scope) -> tuple[str, list[str], str]:
+def suitable_kinds(scope: Scope) -> tuple[str, list[str], str]:
     """What the system is, its kinds of features, and the runner-up."""
     system, atoms = scope.system, scope.atoms()
     polymer = atoms[system.is_kind(*POLYMERS)[atoms]]
     residues = np.unique(system.residue_of[polymer]).tolist()
-    ligands = [each for each in small_molecules(system) if len(each) > 1 and np.isin(each, atoms).any()]
+    ligands = [each for each in ligand_species(scope) if np.isin(each.atoms(system), atoms).sum() > len(each.residues)]
     if scope.ligand is not None or (len(ligands) == 1 and residues):
         return (
             "a ligand and its receptor",
@@ -58,6 +58,11 @@ def _spread(scope: Scope) -> Scope:
 
 def suitable_blocks(scope: Scope) -> tuple[list[Block], str]:
     """The blocks, and why they were chosen."""
-    what, kinds, runner_up = _kinds(scope)
+    what, kinds, runner_up = suitable_kinds(scope)
+    chains = [each for each in species_of(scope.system) if each.is_chain]
+    if chains and scope.selection is None and kinds != ["ligand_contacts"]:  # or a free molecule's diffusion would lead
+        scope = replace(scope, shared=scope.shared & is_among(scope.system, chains))
+        if len(ligand_species(replace(scope, shared=~scope.shared))) > 1:
+            runner_up = "ligand_contacts, with one of the molecules that are left out as ligand="
     blocks = [KINDS[kind](_spread(scope) if kind == "distances" else scope) for kind in kinds]
     return blocks, f"Features: {'+'.join(kinds)}, which suit {what}. Runner-up: {runner_up}."

@@ -11,7 +11,7 @@ from vampnet_plugin.data.features.distances import Distances
 from vampnet_plugin.data.features.functions import FeatureFunction, call
 from vampnet_plugin.data.features.kinds import Block
 from vampnet_plugin.data.molecules.cells import Cells
-from vampnet_plugin.data.molecules.selection import chains_of_complex
+from vampnet_plugin.data.molecules.contents import chains_of_complex
 from vampnet_plugin.data.molecules.system import System
 from vampnet_plugin.data.molecules.whole import Assembler
 from vampnet_plugin.data.readers.chunks import Chunk

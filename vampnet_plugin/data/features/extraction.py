@@ -14,7 +14,7 @@ from vampnet_plugin.data.features.featurizer import Featurizer
 from vampnet_plugin.data.features.stream import Stream
 from vampnet_plugin.data.features.systems import Found, Run
 from vampnet_plugin.data.files import atomic_path
-from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.limits import check_memory, refusing_beyond_memory
 from vampnet_plugin.data.readers.sources import count_frames
 from vampnet_plugin.data.timeline import Stamps
 from vampnet_plugin.jobs import run_calls
@@ -22,6 +22,7 @@ from vampnet_plugin.progress import progress_bar
 
 Featurized = tuple[Array, list[Stamps]]  # of every stride-th frame; and of each part
 THREADED_BYTES = 2**30  # reading holds Python's lock; beyond this that costs more than starting processes
+_TO_DISK = "Pass cache='some/folder' (--cache) to keep them on disk, or use a stride."
 
 
 def _joined(chunks: Iterable[Array]) -> Array:
@@ -88,8 +89,7 @@ def featurize(
     """Featurize all ``runs``, through the cache in ``folder`` if there is one."""
     if folder is None:
         n_frames = sum(count_frames(part) for run in runs for part in run.parts) / stride
-        remedy = "Pass cache='some/folder' (--cache) to keep them on disk, or use a stride."
-        check_memory(4 * len(featurizers[0].names) * n_frames, "Holding the features", remedy)
+        check_memory(4 * len(featurizers[0].names) * n_frames, "Holding the features", _TO_DISK)
     entries = [None] * len(runs) if folder is None else _entries(runs, featurizers, found, stride, folder)
     results = [_cached(entry) if entry else None for entry in entries]
     due = [index for index, result in enumerate(results) if result is None]
@@ -103,7 +103,10 @@ def featurize(
         delayed(_numbered)(index, run, featurizers[index], stride, n_threads, entries[index])
         for index, run in zip(due, tasks, strict=True)
     ]
-    with progress_bar("features", len(due), " trajectories", None) as bar:
+    with (
+        refusing_beyond_memory("Holding the features", _TO_DISK),
+        progress_bar("features", len(due), " trajectories", None) as bar,
+    ):
         for index, outcome in run_calls(calls, n_jobs if len(due) > 1 else 1, prefer):
             results[index] = outcome if (entry := entries[index]) is None else _cached(entry)
             bar.update()

@@ -2,25 +2,27 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import mdtraj as md
 import numpy as np
 
-from vampnet_plugin.arrays import Array
+from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.features import functions, geometry
 from vampnet_plugin.data.features.automatic import suitable_blocks
 from vampnet_plugin.data.features.calculator import Calculator, complex_of
 from vampnet_plugin.data.features.functions import FeatureFunction
 from vampnet_plugin.data.features.kinds import KINDS, Block, Scope
 from vampnet_plugin.data.features.legacy import LegacyCalculator
+from vampnet_plugin.data.features.ligands import count_ligands
 from vampnet_plugin.data.molecules.cells import Cells
 from vampnet_plugin.data.molecules.system import System
 from vampnet_plugin.data.molecules.whole import Assembler
 from vampnet_plugin.data.readers.chunks import Chunk, from_mdtraj
+from vampnet_plugin.data.readers.tables import Columns, Table
 
 Features = str | FeatureFunction | Sequence[str | FeatureFunction]
 REVISION = 2  # of how features are computed. Saved models keep theirs, and it is part of a cache entry's name
@@ -54,6 +56,7 @@ class Featurizer:
     functions: tuple[FeatureFunction, ...] = ()
     revision: int = 1  # also that of pickles which lack it
     reason: str | None = None  # for features that were chosen automatically
+    kept: Sequence[int] | None = None  # the blocks' columns that are features, in their order, unless all are
 
     @classmethod
     def build(cls, features: Features, scope: Scope, first: Chunk, periodic: bool = True) -> "Featurizer":
@@ -93,10 +96,40 @@ class Featurizer:
         """The :attr:`system` as mdtraj's."""
         return self.system.topology
 
+    def changed(self, system: System | None = None, **changes: Any) -> "Featurizer":
+        """Return a copy with some fields replaced, which need not unpack its system again."""
+        packed = self.packed_topology if system is None else system.pack()
+        other = replace(self, packed_topology=packed, **changes)
+        vars(other)["system"] = system or self.system
+        return other
+
+    def narrowed(self, columns: Columns) -> "Featurizer":
+        """Return a featurizer that gives only some of these features, chosen by name or by position."""
+        places = Table("The MD data", np.zeros((0, len(self.names))), self.names).places(columns)
+        if not places:
+            raise ValueError("columns must name at least one feature.")
+        return self.changed(kept=self.block_columns[places].tolist())
+
+    @property
+    def n_block_columns(self) -> int:
+        """The number of columns that the blocks give, before any are chosen."""
+        return sum(len(block.names) for block in self.blocks)
+
+    @property
+    def block_columns(self) -> Indices:
+        """The place of each feature among the blocks' columns."""
+        return np.arange(self.n_block_columns) if self.kept is None else np.array(self.kept)
+
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each feature."""
-        return tuple(name for block in self.blocks for name in block.names)
+        names = [name for block in self.blocks for name in block.names]
+        return tuple(names if self.kept is None else (names[place] for place in self.kept))
+
+    @property
+    def atoms(self) -> Indices:
+        """The atoms that the blocks use."""
+        return np.unique(np.concatenate([block.atoms.ravel() for block in self.blocks]))
 
     @property
     def has_function(self) -> bool:
@@ -106,14 +139,14 @@ class Featurizer:
     @property
     def chunk_frames(self) -> int:
         """How many frames to featurize at a time."""
-        widths = [3 * self.system.n_atoms, sum(len(block.names) for block in self.blocks)]
+        widths = [3 * self.system.n_atoms, self.n_block_columns]
         if self.revision == 1:  # which holds the distances of all atoms at once
             widths += [np.diff([*b.starts, len(b.atoms)])[b.pairs].prod(1).sum() for b in self.blocks if len(b.pairs)]
         return int(np.clip(_CHUNK_VALUES // max(widths), 1, 20_000))
 
     @cached_property
-    def calculator(self) -> Calculator | LegacyCalculator:
-        """Computes the features of a chunk."""
+    def calculator(self) -> Callable[[Chunk], tuple[Array, Array]]:
+        """Computes the blocks' columns for a chunk."""
         if self.has_function and not self.functions:
             raise ValueError(
                 "This model's features come from a function, which a file cannot hold. "
@@ -123,20 +156,21 @@ class Featurizer:
         return kind(self.system, self.blocks, self.functions, self.reference, self.periodic)
 
     def __call__(self, frames: md.Trajectory) -> Array:
-        return self.calculator(from_mdtraj(frames))[0]
+        return self.chosen(self.calculator(from_mdtraj(frames))[0])
+
+    def chosen(self, values: Array) -> Array:
+        """Return the features among the blocks' columns."""
+        return values if self.kept is None else np.ascontiguousarray(values[:, self.kept])
 
     def columns(self, block: Block) -> slice:
-        """Where one of the blocks lies among the features."""
+        """Where one of the blocks lies among the blocks' columns."""
         start = sum(len(other.names) for other in self.blocks[: self.blocks.index(block)])
         return slice(start, start + len(block.names))
 
     @property
     def n_ligands(self) -> int:
-        """The molecules that "ligand_contacts" measures to; one without such features."""
-        ligands = [
-            block.atoms[block.starts[block.pairs[0, 1] :]] for block in self.blocks if block.kind == "ligand_contacts"
-        ]
-        return len(np.unique(self.system.molecule_of[ligands[0]])) if ligands and self.system.is_repaired else 1
+        """The number of ligands in the box."""
+        return count_ligands(self.system, self.blocks)
 
     def residues(self) -> tuple[list[str], Array, Array]:
         """The names of the residues that the features describe, and matching arrays of residues and columns."""
@@ -153,12 +187,22 @@ class Featurizer:
             columns = np.repeat(self.columns(block).start + np.arange(len(atoms)), atoms.shape[1])
             links.append(np.column_stack([self.system.residue_of[atoms.ravel()], columns]))
         residues, columns = np.concatenate(links).T
-        used, places = np.unique(residues, return_inverse=True)
-        return [self.system.residues[index].label for index in used], places, columns
+        features = np.full(self.n_block_columns, -1)
+        features[self.block_columns] = np.arange(len(self.block_columns))
+        is_kept = features[columns] >= 0
+        used, places = np.unique(residues[is_kept], return_inverse=True)
+        return [self.system.residue_labels[index] for index in used], places, features[columns[is_kept]]
+
+    def check_reference(self, other: "Featurizer | None") -> None:
+        """Refuse a few aligned columns from another reference, since only all of them can be aligned again."""
+        if self.kept is None or self.reference is None or other is None or other.reference is None:
+            return
+        if self.reference.shape != other.reference.shape or not np.allclose(self.reference, other.reference):
+            raise ValueError("The coordinates are aligned to another frame. Load the files with like= instead.")
 
     def realign(self, values: Array) -> Array:
         """Features whose "aligned" columns refer to this reference, whichever they were aligned to before."""
-        if self.reference is None:
+        if self.reference is None or self.kept is not None:
             return values
         block = next(block for block in self.blocks if block.kind == "aligned")
         columns, fitted = self.columns(block), self.reference[block.fitted]
@@ -184,6 +228,7 @@ class Featurizer:
     def to_data(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """JSON data and arrays from which :meth:`from_data` restores all but the functions."""
         settings = {name: getattr(self, name) for name in ("selection", "ligand", "periodic", "revision", "reason")}
+        settings |= {} if self.kept is None else {"kept": self.kept}
         arrays = {f"{i}.{key}": getattr(block, key) for i, block in enumerate(self.blocks) for key in _INDEX_ARRAYS}
         arrays["topology"] = self.packed_topology
         if self.reference is not None:

@@ -2,14 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.features import torsions
 from vampnet_plugin.data.limits import MAX_ATOM_PAIRS, check_feature_count
-from vampnet_plugin.data.molecules.selection import chains_of_complex, select, small_molecules
-from vampnet_plugin.data.molecules.system import System
+from vampnet_plugin.data.molecules.contents import (
+    Species,
+    chains_of_complex,
+    first_copies,
+    possible_ligands,
+    species_of,
+)
+from vampnet_plugin.data.molecules.selection import select
+from vampnet_plugin.data.molecules.system import POLYMERS, System
 from vampnet_plugin.exceptions import listing
 
 MIN_SEPARATION = 3  # residues closer in sequence are always in contact
@@ -74,12 +82,22 @@ class Scope:
             raise ValueError(f"The selection {selection!r} is empty once hydrogens are left out.")
         return np.asarray(atoms[self.system.is_heavy[atoms]])
 
-    def by_residue(self, atoms: Indices) -> tuple[list[int], list[Indices]]:
-        """The shared residues that hold these atoms, and the atoms of each."""
+    def by_residue(self, atoms: Indices, is_interchangeable: Array | bool = False) -> "Groups":
+        """Group the atoms of the shared residues. Interchangeable atoms of identical molecules form one group."""
         owners = self.system.residue_of
         atoms = atoms[np.isin(owners[atoms], owners[self.shared])]
-        residues, firsts = np.unique(owners[atoms], return_index=True)
-        return residues.tolist(), np.split(atoms, firsts[1:]) if len(atoms) else []
+        is_merged = np.broadcast_to(is_interchangeable, owners.shape)[atoms]
+        keys = np.where(is_merged, first_copies(self.system)[owners[atoms]], owners[atoms])
+        groups = [atoms[keys == key] for key in np.unique(keys)]
+        labels = [self.system.residue_labels[owners[g[0]]] + " (any copy)" * bool(np.ptp(owners[g])) for g in groups]
+        return Groups(groups, labels)
+
+
+class Groups(NamedTuple):
+    """The atoms and the label of each residue."""
+
+    atoms: list[Indices]
+    labels: list[str]
 
 
 def _aligned(scope: Scope) -> Block:
@@ -105,43 +123,55 @@ def _grouped(kind: str, groups: list[Indices], labels: list[str], pairs: Array) 
 
 
 def _contacts(scope: Scope) -> Block:
-    indices, groups = scope.by_residue(scope.heavy(scope.selection))
+    system = scope.system
+    has_chain = any(each.is_chain for each in species_of(system))
+    is_free = has_chain & ~np.isin(system.molecule_of, chains_of_complex(system))
+    groups, labels = scope.by_residue(scope.heavy(scope.selection), is_free)
     check_feature_count((len(groups) - 2) * (len(groups) - 3) // 2, "'contacts'", _FEWER)
-    residues, (first, second) = [scope.system.residues[index] for index in indices], np.triu_indices(len(groups), 1)
-    numbers, strands = np.array(indices), np.array([residue.strand for residue in residues])
+    numbers, (first, second) = system.residue_of[[group[0] for group in groups]], np.triu_indices(len(groups), 1)
+    strands = np.array([system.residues[index].strand for index in numbers])
     is_apart = (numbers[second] - numbers[first] >= MIN_SEPARATION) | (strands[first] != strands[second])
     if not is_apart.any():
         raise ValueError(
             f"Contacts need residues at least {MIN_SEPARATION} apart, and the selection has only {len(groups)} "
             "residue(s). Use 'distances', 'torsions' or 'aligned'."
         )
-    return _grouped("contacts", groups, [r.label for r in residues], np.column_stack([first, second])[is_apart])
+    return _grouped("contacts", groups, labels, np.column_stack([first, second])[is_apart])
 
 
 def _ligand_atoms(scope: Scope) -> Indices:
     if scope.ligand is not None:
         return scope.heavy(scope.ligand)
-    system = scope.system
-    found = [atoms for atoms in small_molecules(system) if len(atoms) > 1] or small_molecules(system)
+    found = ligand_species(scope)
     if len(found) != 1:
-        labels = listing(system.residues[system.residue_of[atoms[0]]].label for atoms in found)
         raise ValueError(
-            f"Found {len(found)} molecules that might be the ligand{f' ({labels})' if found else ''}. "
+            f"Found {len(found)} molecules that might be the ligand{f' ({listing(found)})' if found else ''}. "
             "Name it: ligand='resname LIG' (--ligand)."
         )
-    return np.asarray(found[0][system.is_heavy[found[0]]])
+    atoms = found[0].atoms(scope.system)
+    return np.asarray(atoms[scope.system.is_heavy[atoms]])
+
+
+def ligand_species(scope: Scope) -> list[Species]:
+    """Return the kinds of molecules that might be the ligand, and that every system has. Single atoms come last."""
+    system = scope.system
+    found = [each for each in possible_ligands(system) if scope.shared[each.atoms(system)].any()]
+    return [each for each in found if len(each.atoms(system)) > len(each.residues)] or found
 
 
 def _ligand_contacts(scope: Scope) -> Block:
-    ligand = _ligand_atoms(scope)
-    residues, groups = scope.by_residue(np.setdiff1d(scope.heavy(scope.selection), ligand))
-    parts, ligand_groups = scope.by_residue(ligand)
-    if not groups or not parts:
+    """Identical ligands are interchangeable, so each contact is with whichever copy comes closest."""
+    system, ligand = scope.system, _ligand_atoms(scope)
+    receptor = np.setdiff1d(scope.heavy(scope.selection), ligand)
+    if scope.selection is None:  # copies that were not selected are no part of the receptor
+        firsts = first_copies(system)[system.residue_of]
+        receptor = receptor[system.is_kind(*POLYMERS)[receptor] | ~np.isin(firsts[receptor], firsts[ligand])]
+    ours, theirs = scope.by_residue(receptor), scope.by_residue(ligand, True)
+    if not ours.atoms or not theirs.atoms:
         raise ValueError("The selection is empty once the ligand is left out, or not every system has the ligand.")
-    check_feature_count(len(groups) * len(parts), "'ligand_contacts'", _FEWER)
-    pairs = np.array([(i, len(groups) + j) for i in range(len(groups)) for j in range(len(parts))])
-    labels = [scope.system.residues[index].label for index in residues + parts]
-    return _grouped("ligand_contacts", groups + ligand_groups, labels, pairs)
+    check_feature_count(len(ours.atoms) * len(theirs.atoms), "'ligand_contacts'", _FEWER)
+    pairs = np.array([(i, len(ours.atoms) + j) for i in range(len(ours.atoms)) for j in range(len(theirs.atoms))])
+    return _grouped("ligand_contacts", ours.atoms + theirs.atoms, ours.labels + theirs.labels, pairs)
 
 
 def _distances(scope: Scope) -> Block:

@@ -102,11 +102,12 @@ class Stream:
         pieces = [frames.part(rows) for rows in spans(n_frames, -(-n_frames // self._n_threads))]
         outcomes = list((pool.map if len(pieces) > 1 else map)(calculator, pieces))
         widths = {values.shape[1] for values, _ in outcomes}
-        if widths != {expected := sum(len(block.names) for block in self._featurizer.blocks)}:
+        if widths != {expected := self._featurizer.n_block_columns}:
             raise ValueError(
                 f"The feature function gave {max(widths)} features in all for {self._run.labels[0]}, not {expected}."
             )
-        return [values for values, _ in outcomes], np.concatenate([is_torn for _, is_torn in outcomes])
+        chosen = [self._featurizer.chosen(values) for values, _ in outcomes]
+        return chosen, np.concatenate([is_torn for _, is_torn in outcomes])
 
     def _torn(self, label: str, frame: int) -> str:
         featurizer = self._featurizer

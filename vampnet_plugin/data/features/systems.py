@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import mdtraj as md
 import numpy as np
 
-from vampnet_plugin.data.features.featurizer import Features, Featurizer
+from vampnet_plugin.data.features.featurizer import Features, Featurizer, parse_features
 from vampnet_plugin.data.features.kinds import Scope
 from vampnet_plugin.data.features.transfer import transferred
+from vampnet_plugin.data.molecules.contents import census, is_solute
 from vampnet_plugin.data.molecules.matching import has_same_atoms, match
 from vampnet_plugin.data.molecules.repair import PROBE_FRAMES, repaired
-from vampnet_plugin.data.molecules.system import SOLVENTS, System
+from vampnet_plugin.data.molecules.system import System
 from vampnet_plugin.data.readers.chunks import Chunk
 from vampnet_plugin.data.readers.formats import read_topology
 from vampnet_plugin.data.readers.sources import Structures, first_frames, own_topology
@@ -87,17 +88,20 @@ def build(
     """The featurizer of the first system. Without a ``selection`` it keeps to the atoms that all systems have."""
     (system, probe, label), *others = distinct(found)
     shared = np.ones(system.n_atoms, dtype=bool)
-    for other in others if selection is None else ():
+    is_automatic, solute = parse_features(features) == ["auto"], system.is_heavy & is_solute(system)
+    for other in others if selection is None or is_automatic else ():
         shared &= match(system, other.system).atoms >= 0
-        solute = system.is_heavy & ~system.is_kind(*SOLVENTS)
         if shared[solute].mean() < 0.5:
             raise ValueError(f"The topology of {other.label} does not match that of {label}: most atoms differ.")
     try:
         featurizer = Featurizer.build(features, Scope(system, selection, ligand, shared), probe, periodic)
     except ValueError as error:
         raise ValueError(f"Cannot featurize {label}: {error}") from error
-    if len(lost := np.flatnonzero(~shared & system.is_heavy & ~system.is_kind(*SOLVENTS))):
+    if len(lost := np.flatnonzero(~shared & solute)):
         warn(f"Not every system has {listing(map(system.label, lost.tolist()))}, so no feature is named after them.")
+    if is_automatic:
+        molecules = census([system, *(other.system for other in others)], featurizer.atoms)
+        return featurizer.changed(reason=f"{featurizer.reason} {molecules}")
     return featurizer
 
 

@@ -33,7 +33,7 @@ def find(system: System, residues: list[int], table: Table) -> Iterator[tuple[st
         for index in (index for index in residues if system.residues[index].kind == kind):
             atoms = reachable[index]
             for names in (names for names in map(str.split, alternatives) if all(name in atoms for name in names)):
-                yield f"{angle} {system.residues[index].label}", [atoms[name] for name in names]
+                yield f"{angle} {system.residue_labels[index]}", [atoms[name] for name in names]
                 break
 
 

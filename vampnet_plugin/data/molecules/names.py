@@ -31,6 +31,17 @@ _WATER = re.compile(
 )
 _SALT = {"SOD": "Na", "POT": "K", "CLA": "Cl", "LIT": "Li", "CES": "Cs", "RUB": "Rb", "IOD": "I", "CAL": "Ca"}
 _SALT |= {symbol.upper(): symbol for symbol in ("Na", "K", "Cl", "Li", "Rb", "Cs", "Br", "F", "Mg")} | {"ION": ""}
+_MEDIA = re.compile(
+    "|".join(
+        [
+            r"[DPSL][ABDEGILMOPSUVXY]P[ACEGIS]\d*|[A-Z]{2}P[AIG][1-9]\d|POP[1-7]|[PSLNDBOA][A-Z]?SM|T[OLM]CL\d?|CDL\d?",
+            r"CHL1?|CHOL|CLR|ERG|ERGO|CHS|CER\d*",  # sterols and ceramides
+            r"PA|OL|MY|ST|LAL|AR|DHA|SA|PC|PE|PS|PGR|PGS|PH-|SPM",  # the heads and tails of Amber's lipids
+            r"SDS|DPC|FOS\d+|DHPC|LDAO?|B?DDM|LMT|LMNG?|BOG|BOGL|C8E4?|CHAPS?|OLC",  # detergents
+            r"URE|UREA|GAI|GDM|GUAN|TMAO?|DMSO?|TFE|MEOH|MOH|ETOH|EOH|IPA|ACN|CCN|GOL|EDO|PEG|SO4",  # cosolvents
+        ]
+    )
+)
 _METALS = ("Ca", "Zn", "Fe", "Mn", "Cu", "Co", "Ni", "Cd", "Sr", "Ba", "Hg")
 _ORGANIC = ("H", "C", "N", "O", "S", "P")
 _IN_LIGANDS = (*_ORGANIC, "D", "B", "F", "I", "Cl", "Br", "Se", "Si", "Fe", "Zn", "Mg", "Mn", "Cu", "Co", "Pt", "Ru")
@@ -63,6 +74,11 @@ def kind_by_name(residue: str, n_atoms: int) -> str:
         return "ion"
     standard = _PARENTS.get(residue.upper())
     return "other" if standard is None else "nucleic" if standard in _BASES else "protein"
+
+
+def is_medium(residue: str) -> bool:
+    """Say whether force fields or the PDB use this name for a lipid, a detergent or a cosolvent."""
+    return bool(_MEDIA.fullmatch(residue.upper()))
 
 
 def standard_atom(atom: str, residue: str, kind: str) -> str:

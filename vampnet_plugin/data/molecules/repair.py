@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.molecules import names
 from vampnet_plugin.data.molecules.cells import Cells
+from vampnet_plugin.data.molecules.matching import match
 from vampnet_plugin.data.molecules.system import POLYMERS, SOLVENTS, Residue, System, fragments
 from vampnet_plugin.data.readers.chunks import Chunk
 from vampnet_plugin.exceptions import warn
@@ -46,6 +47,22 @@ def repaired(system: System, frames: Chunk, label: str) -> System:
     for complete in (_covalent_bonds, _bonds_within_residues, _bonds_between_beads):
         bonds = np.concatenate([bonds, complete(system, fragments(bonds, system.n_atoms), cells, frames.xyz)])
     return replace(system, bonds=np.unique(np.sort(bonds, axis=1), axis=0))
+
+
+def repaired_like(system: System, template: System) -> System:
+    """Return ``system`` with the molecules of the repaired ``template``, which takes no frames."""
+    kinds = {residue.name: residue.kind for residue in template.residues if residue.kind in POLYMERS}
+    residues = [_with_elements(each._replace(kind=kinds.get(each.name, each.kind))) for each in system.residues]
+    system = replace(system, residues=residues, is_repaired=True)
+    counterparts, owners = match(template, system).residues, template.n_atoms + np.arange(len(residues))
+    is_matched = counterparts >= 0
+    owners[counterparts[is_matched]] = template.molecule_of[template.starts[:-1]][is_matched]
+    for before, after in pairwise(np.sort(counterparts[is_matched]).tolist()):
+        if owners[before] == owners[after] and residues[after - 1].kind in POLYMERS:  # a loop that the template lacks
+            owners[before:after] = owners[before]
+    atoms = np.argsort(owners[system.residue_of], kind="stable")
+    is_linked = np.diff(owners[system.residue_of[atoms]]) == 0
+    return replace(system, bonds=np.column_stack([atoms[:-1], atoms[1:]])[is_linked])
 
 
 def _as_pairs(pairs: object) -> Indices:

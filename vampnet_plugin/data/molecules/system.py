@@ -2,9 +2,11 @@
 
 import json
 import zlib
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
+from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 import mdtraj as md
@@ -37,11 +39,6 @@ class Residue(NamedTuple):
         """The names that the PDB gives the atoms."""
         return [names.standard_atom(atom, self.name, self.kind) for atom in self.atoms]
 
-    @property
-    def label(self) -> str:
-        """``ALA2``, with ``/1`` after it in the second chain and so on."""
-        return f"{self.name}{self.number}" + (f"/{self.chain}" if self.chain else "")
-
 
 class _KnownResidue(MdtrajResidue):  # type: ignore[misc]
     """Lets mdtraj's selections go by our kinds; its own lists of names miss many."""
@@ -70,6 +67,7 @@ class System:
     bonds: Indices
     cell_angles: tuple[float, ...] | None = None
     is_repaired: bool = False
+    input_names: list[tuple[str, str]] | None = None  # of each atom's residue and of the atom, as in the user's file
 
     @classmethod
     def of(cls, topology: md.Topology) -> "System":
@@ -77,11 +75,14 @@ class System:
         residues = []
         for _, group in groupby(map(topology.atom, range(topology.n_atoms)), lambda atom: id(atom.residue)):
             atoms = list(group)
-            members = [[atom.name, atom.element.symbol if atom.element else "VS"] for atom in atoms]
             residue = atoms[0].residue
-            residues.append(_residue(residue.chain.index, residue.name, residue.resSeq, residue.segment_id, members))
+            for own in _split_insertions(
+                [[atom.name, atom.element.symbol if atom.element else "VS"] for atom in atoms], residue.name
+            ):
+                residues.append(_residue(residue.chain.index, residue.name, residue.resSeq, residue.segment_id, own))
         bonds = np.array([[first.index, second.index] for first, second in topology.bonds], dtype=np.int64)
-        return cls(residues, bonds.reshape(-1, 2), getattr(topology, "cell_angles", None))
+        extras = {name: getattr(topology, name, None) for name in ("cell_angles", "input_names")}
+        return cls(residues, bonds.reshape(-1, 2), **extras)  # type: ignore[arg-type]
 
     def pack(self) -> Array:
         """As compressed JSON, in bytes."""
@@ -93,7 +94,8 @@ class System:
             ]
             for _, residues in groupby(self.residues, lambda residue: residue.chain)
         ]
-        text = json.dumps([chains, self.bonds.tolist(), *([self.cell_angles] if self.is_repaired else [])])
+        extras = [self.cell_angles, self.input_names] if self.is_repaired else []
+        text = json.dumps([chains, self.bonds.tolist(), *extras])
         return np.frombuffer(zlib.compress(text.encode()), np.uint8).copy()
 
     @classmethod
@@ -102,7 +104,7 @@ class System:
         chains, bonds, *rest = json.loads(zlib.decompress(packed.tobytes()))
         residues = [_residue(chain, *fields) for chain, members in enumerate(chains) for fields in members]
         angles = tuple(rest[0]) if rest and rest[0] else None
-        return cls(residues, np.array(bonds, dtype=np.int64).reshape(-1, 2), angles, bool(rest))
+        return cls(residues, np.array(bonds, dtype=np.int64).reshape(-1, 2), angles, bool(rest), *rest[1:])
 
     @cached_property
     def starts(self) -> Indices:
@@ -147,7 +149,31 @@ class System:
 
     def label(self, atom: int) -> str:
         """``ALA2:CA``."""
-        return f"{self.residues[self.residue_of[atom]].label}:{self.name(atom)}"
+        return f"{self.residue_labels[self.residue_of[atom]]}:{self.name(atom)}"
+
+    @cached_property
+    def residue_labels(self) -> list[str]:
+        """``ALA2``, with ``/1`` after it in the second chain and so on.
+
+        Most formats drop insertion codes. Residues that would share a label get the letter of their place among those
+        with their number: 82, 82A, 82B.
+        """
+        counts, seen = Counter((r.name, r.number, r.chain) for r in self.residues), Counter[tuple[int, int]]()
+        labels = []
+        for residue in self.residues:
+            place = seen[residue.number, residue.chain] * (counts[residue.name, residue.number, residue.chain] > 1)
+            seen[residue.number, residue.chain] += 1
+            code = ["", *ascii_uppercase][place] if place <= len(ascii_uppercase) else f".{place}"
+            labels.append(f"{residue.name}{residue.number}{code}" + (f"/{residue.chain}" if residue.chain else ""))
+        return labels
+
+    def as_in_input(self) -> "System":
+        """Return the system with the names that the user's topology file has."""
+        if (given := self.input_names) is None:
+            return self
+        spans = zip(self.residues, self.starts[:-1], self.starts[1:], strict=True)
+        renamed = [r._replace(name=given[a][0], atoms=[name for _, name in given[a:b]]) for r, a, b in spans]
+        return replace(self, residues=renamed)
 
     def request(self, size: int) -> Request:
         """What a reader needs to give chunks of ``size`` frames of this system."""
@@ -168,6 +194,15 @@ class System:
         for first, second in self.bonds.tolist():
             topology.add_bond(atoms[first], atoms[second])
         return topology
+
+
+def _split_insertions(members: list[list[str]], name: str) -> list[list[list[str]]]:
+    """Split neighbours that a reader has merged, since only their insertion codes differ, as in SER82A and SER82B."""
+    opening = members[0][0]
+    if opening not in ("N", "CA", "BB", "P") or names.kind_by_name(name, len(members)) not in POLYMERS:
+        return [members]
+    starts = [place for place, (atom, _) in enumerate(members) if atom == opening]
+    return [members[start:stop] for start, stop in pairwise([*starts, len(members)])]
 
 
 def _residue(

@@ -17,6 +17,7 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data import cache
 from vampnet_plugin.data.frames import chunk_rows, spans
 from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.readers import westpa
 from vampnet_plugin.data.readers.objects import as_numbers, unstack
 from vampnet_plugin.data.readers.tables import Table
 from vampnet_plugin.data.trajectories import Source
@@ -140,6 +141,12 @@ def _read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dic
 
 def read_tables(path: Path, keys: list[str] | None, layout: str | None, folder: Path | None) -> list[Table]:
     """One table per trajectory in the file. An array named as a time is the clock of those beside it."""
+    if path.suffix.lower() in HDF5_SUFFIXES and not any(key.strip("/").startswith("iterations") for key in keys or ()):
+        with _reading(path):
+            file = h5py.File(path, "r")
+        with file:
+            if westpa.is_westpa(file):
+                return westpa.read_segments(file, path, keys or ["pcoord"])
     arrays = _read_arrays(path, keys, folder)
     clocks = [name for name in arrays if name.rpartition("/")[2].lower() in TIME_NAMES and arrays[name].ndim == 1]
     times: dict[str, Array] = {name.rpartition("/")[0]: arrays.pop(name) for name in clocks if len(arrays) > 1}

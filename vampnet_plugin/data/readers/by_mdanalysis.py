@@ -16,10 +16,8 @@ _ATOM_STYLES = {b"atomic": "id type x y z", b"charge": "id type charge x y z"}
 
 
 def _mdanalysis() -> Any:
-    try:
-        import MDAnalysis
-    except ImportError as error:
-        raise ImportError("MDAnalysis") from error
+    import MDAnalysis
+
     return MDAnalysis
 
 

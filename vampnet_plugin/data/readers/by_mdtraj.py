@@ -1,14 +1,17 @@
 """The formats that mdtraj reads well."""
 
 import importlib.util
+import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import mdtraj as md
+import numpy as np
 from mdtraj.formats import NetCDFTrajectoryFile
 
 from vampnet_plugin.data.frames import spans
-from vampnet_plugin.data.readers.chunks import ANGSTROM, Chunk, Request, cell_vectors, from_mdtraj
+from vampnet_plugin.data.readers.chunks import ANGSTROM, Chunk, Request, batched, cell_vectors, from_mdtraj
 
 
 def _nameless(n_atoms: int) -> md.Topology:
@@ -25,6 +28,14 @@ def read_topology(path: Path) -> md.Topology:
     return md.load_hdf5(str(path), frame=0).topology if path.suffix == ".hdf5" else md.load_topology(str(path))
 
 
+def read_psf(path: Path) -> md.Topology:
+    """mdtraj refuses a residue number such as 82A. Without its letter, the residue's atoms still tell it apart."""
+    with tempfile.TemporaryDirectory() as folder:
+        text = re.sub(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )", rb"\1 ", path.read_bytes())
+        (plain := Path(folder) / "plain.psf").write_bytes(text)
+        return md.load_psf(str(plain))
+
+
 def read_whole(path: Path, request: Request) -> Iterator[Chunk]:
     """A format with a topology that mdtraj cannot read in pieces."""
     _check_gsd(path)
@@ -32,6 +43,13 @@ def read_whole(path: Path, request: Request) -> Iterator[Chunk]:
     if path.suffix == ".gsd":  # its "times" are step numbers
         whole = whole._replace(times=None)
     return (whole.part(rows) for rows in spans(len(whole.xyz), request.size))
+
+
+def read_mol2(path: Path, request: Request) -> Iterator[Chunk]:
+    """Read every molecule as a frame. mdtraj would give only the last."""
+    sections = re.findall(r"@<TRIPOS>ATOM\s*\n(.*?)(?=@<TRIPOS>|\Z)", path.read_text(errors="replace"), re.S)
+    frames = (np.loadtxt(section.splitlines(), np.float32, usecols=(2, 3, 4), ndmin=2) for section in sections)
+    return batched((Chunk(xyz * ANGSTROM) for xyz in frames), request.size)
 
 
 def read_streamed(path: Path, request: Request) -> Iterator[Chunk]:
@@ -62,4 +80,4 @@ def read_netcdf(path: Path, request: Request) -> Iterator[Chunk]:
 
 def _check_gsd(path: Path) -> None:
     if path.suffix == ".gsd" and importlib.util.find_spec("gsd") is None:
-        raise ImportError("the gsd package")
+        raise ImportError(name="gsd")

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.readers import amber, by_mdanalysis, by_mdtraj, dcd, gromacs, lammps
 from vampnet_plugin.data.readers.arrays import HDF5_SUFFIXES, hdf5_convention
 from vampnet_plugin.data.readers.chunks import Chunk, Request
+from vampnet_plugin.data.readers.input_names import read_input_names
 
 
 class Format(NamedTuple):
@@ -43,16 +45,21 @@ _FAMILIES = {
     ".lammpstrj .lammpsdump .dump": Format(lammps.read_dump),
     ".xyz .dtr": Format(by_mdtraj.read_bare),
     ".h5 .hdf5": Format(by_mdtraj.read_streamed, by_mdtraj.read_topology),
-    ".pdb .gro .cif .mmcif .pdbx .mol2 .arc .gsd .lh5": Format(by_mdtraj.read_whole, by_mdtraj.read_topology),
+    ".pdb .gro .cif .mmcif .pdbx .arc .gsd .lh5": Format(by_mdtraj.read_whole, by_mdtraj.read_topology),
+    ".mol2": Format(by_mdtraj.read_mol2, by_mdtraj.read_topology),
     ".prmtop .parm7 .prm7 .top": Format(None, amber.read_prmtop),
-    ".psf .hoomdxml": Format(None, by_mdtraj.read_topology),
+    ".psf": Format(None, by_mdtraj.read_psf),
+    ".hoomdxml": Format(None, by_mdtraj.read_topology),
     ".tpr": _by_mdanalysis("TPR", has_frames=False),
     ".h5md": _by_mdanalysis("H5MD", has_topology=False),
     ".data": _by_mdanalysis("DATA"),
     ".cor": _by_mdanalysis("CRD"),
+    **{f".{name}": _by_mdanalysis(name.upper()) for name in ("pqr", "pdbqt", "dms", "ent", "txyz")},
+    **{f".{name}": _by_mdanalysis(name.upper(), has_topology=False) for name in ("trz", "tng", "coor", "namdbin")},
 }
 FORMATS = {suffix: readers for suffixes, readers in _FAMILIES.items() for suffix in suffixes.split()}
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+_EXTRA = ("MDAnalysis", "gsd")
 _READING = threading.RLock()  # the readers' libraries, the warning filters and stdout belong to the whole process
 
 
@@ -103,12 +110,21 @@ def _guarded(path: Path, fault: Callable[[str], Exception]) -> Iterator[None]:
         try:
             yield
         except ImportError as error:
-            raise OSError(
-                f"Reading {path} needs {error}. In the project's folder, run: pip install '.[formats]'"
-            ) from error
-        except PermissionError:
+            package = (error.name or str(error)).split(".")[0]
+            remedy = (
+                "In the project's folder, run: pip install '.[formats]'"
+                if package in _EXTRA
+                else f"Run: pip install {package}"
+            )
+            raise OSError(f"Reading {path} needs {package}. {remedy}") from error
+        except (PermissionError, MemoryError):
             raise
         except Exception as error:  # each parser has its own kinds
+            if "tpx version" in str(error).lower() or "tpx version" in str(error.__context__).lower():
+                raise OSError(
+                    f"{path} is from a newer GROMACS than MDAnalysis {version('MDAnalysis')} can read. Upgrade it with "
+                    "pip install -U MDAnalysis, or give the run's GRO file as the topology."
+                ) from error
             raise fault((str(error).strip() or type(error).__name__).splitlines()[0]) from error
 
 
@@ -126,7 +142,8 @@ def read_topology(path: Path) -> md.Topology:
     if suffix_of(path) == ".top" and b"%FLAG" not in _opening(path):
         raise fault("a .top file must be Amber's, since that of GROMACS needs its force field")
     with _guarded(path, fault), _plain(path) as plain:
-        topology = readers.topology(plain)
+        if (topology := readers.topology(plain)) is not None:
+            topology.input_names = read_input_names(plain, topology.n_atoms)
     if topology is None or topology.n_atoms == 0:
         raise OSError(f"The topology {path} has no atoms.")
     return topology

@@ -11,7 +11,8 @@ from scipy.sparse import issparse
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.cache import Spool
 from vampnet_plugin.data.limits import MAX_TRAJECTORIES, check_feature_count
-from vampnet_plugin.data.readers.tables import Columns, Table, from_dataframe
+from vampnet_plugin.data.readers.tables import Columns, Table, from_dataframe, warn_of_bias
+from vampnet_plugin.data.readers.walkers import split_walkers
 from vampnet_plugin.data.timeline import Clock, common_timestep
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.exceptions import warn
@@ -173,8 +174,11 @@ def _convert(data: Any, n_features: int | None) -> Trajectories:
         )
     items = [data] if hasattr(data, "columns") else list(data)
     if items and all(hasattr(item, "columns") for item in items):
-        parts = [from_dataframe(item, f"DataFrame {index}").select(None).runs() for index, item in enumerate(items)]
-        return from_tables([run for runs in parts for run in runs])
+        tables = [
+            each for i, item in enumerate(items) for each in split_walkers(from_dataframe(item, f"DataFrame {i}"))
+        ]
+        warn_of_bias(tables)
+        return from_tables([run for table in tables for run in table.select(None).runs()])
     if any(hasattr(item, "columns") for item in items):
         raise TypeError("The data mixes DataFrames with other objects; convert all to one kind.")
     return Trajectories(

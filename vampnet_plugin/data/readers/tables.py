@@ -19,6 +19,8 @@ _UNIT = r"\s*(fs|ps|ns|us|µs|μs|ms|s)\s*"
 # After a bare "t" the unit needs a separator: "ts" and "tps" are features.
 _TIME = re.compile(rf"(?:time|time_?stamp|t(?![a-z]))(?:[\s_/]*[(\[]?{_UNIT}[)\]]?)?", re.I)
 _BIAS = re.compile(r"(?:(.*)[._])?r?bias", re.I)
+# Colvars writes a bias's energy, centre and work, the forces on a variable, and an extended variable's energies.
+_COLVARS_BIAS, _COLVARS_OTHER = "E_", ("x0_", "W_", "fa_", "ft_", "Ep_", "Ek_")
 _COUNTER = re.compile(r"#?\s*(frames?|steps?|index|unnamed: 0|)", re.I)
 
 
@@ -38,6 +40,7 @@ class Table:
     periods: dict[str, float] = field(default_factory=dict)  # those that the file declares
     source: Source | None = None
     log_weights: Array | None = None
+    is_from_colvars: bool = False
 
     @property
     def timestep_ps(self) -> float | None:
@@ -51,6 +54,7 @@ class Table:
 
     def followed_by(self, other: "Table") -> "Table":
         """With the rows of the next part."""
+        other = other._take(other.places(self.names)) if self.names and other.names != self.names else other
         pairs = (self.times, other.times), (self.log_weights, other.log_weights)
         times, logs = (
             None if first is None or second is None else np.concatenate([first, second]) for first, second in pairs
@@ -61,15 +65,26 @@ class Table:
         """The declared period of a column."""
         return self.periods.get(self.names[place]) if self.names else None
 
-    def acting_biases(self) -> list[str]:
-        """The columns that hold a bias potential which is not constant."""
-        places = [place for place, name in enumerate(self.names or ()) if _BIAS.fullmatch(name)]
-        return [(self.names or ())[place] for place in places if np.ptp(self.values[:, place]) > 0]
+    def column(self, name: str) -> Array:
+        """Return the values of one column, in double precision."""
+        return self.values[:, self.places([name])[0]].astype(np.float64)
 
-    def _belongs_to_bias(self) -> list[bool]:
+    def bias_columns(self) -> list[str]:
+        """Return the columns that hold a bias potential, or a part of one."""
+        names = self.names or ()
+        return [n for n in names if (n.startswith(_COLVARS_BIAS) if self.is_from_colvars else _BIAS.fullmatch(n))]
+
+    def acting_biases(self) -> list[str]:
+        """Return the columns that show a changing bias. Colvars may give only the force that it applies."""
+        forces = [name for name in self.names or () if self.is_from_colvars and name.startswith("fa_")]
+        return [name for name in self.bias_columns() or forces if np.ptp(self.column(name)) > 0]
+
+    def _describing_bias(self) -> list[int]:
         """PLUMED names all that an action gives ``label.component``, so the label of a bias marks the rest."""
-        labels = {f"{found[1]}." for name in self.names or () if (found := _BIAS.fullmatch(name)) and found[1]}
-        return [bool(_BIAS.fullmatch(name)) or name.startswith(tuple(labels)) for name in self.names or ()]
+        biases = self.bias_columns()
+        labels = [f"{found[1]}." for name in biases if (found := _BIAS.fullmatch(name)) and found[1]]
+        prefixes = _COLVARS_OTHER if self.is_from_colvars else tuple(labels)
+        return [place for place, name in enumerate(self.names or ()) if name in biases or name.startswith(prefixes)]
 
     def with_time_column(self, default_unit_ps: float | None = None) -> "Table":
         """Take the time column, and any frame counter, out of the features."""
@@ -85,12 +100,15 @@ class Table:
             return self
         clock = next(iter(clocks or counters))
         unit = PICOSECONDS.get((clocks[clock][1] or "").lower(), default_unit_ps) if clocks else None
-        rest = self._take([index for index in range(self.values.shape[1]) if index not in (*clocks, *counters)])
-        return replace(rest, times=self.values[:, clock], time_unit_ps=unit)
+        return replace(self.without([*clocks, *counters]), times=self.values[:, clock], time_unit_ps=unit)
 
     def _take(self, places: list[int]) -> "Table":
         names = self.names and tuple(self.names[place] for place in places)
         return replace(self, values=self.values[:, places], names=names)
+
+    def without(self, places: Sequence[int]) -> "Table":
+        """Return the table without the columns at these positions."""
+        return self._take([place for place in range(self.values.shape[1]) if place not in places]) if places else self
 
     def places(self, columns: Columns) -> list[int]:
         """The positions of columns given by name or by position among the features."""
@@ -99,6 +117,8 @@ class Table:
         for column in columns:
             if isinstance(column, str) and column in (self.names or ()):
                 places.append((self.names or ()).index(column))
+            elif vector := [i for i, name in enumerate(self.names or ()) if name.startswith(f"{column}[")]:
+                places += vector
             elif re.fullmatch(r"-?\d+", str(column)) and -n_columns <= int(column) < n_columns:
                 places.append(int(column) % n_columns)
             else:
@@ -110,8 +130,7 @@ class Table:
         """Only these columns, in this order; without any, all that do not describe a bias."""
         if columns is not None:
             return self._take(self.places(columns))
-        is_bias = self._belongs_to_bias()
-        return self._take([place for place, flag in enumerate(is_bias) if not flag]) if any(is_bias) else self
+        return self.without(self._describing_bias())
 
     def expand_angles(self, angles: Columns | None, periods: Sequence[float] | None) -> "Table":
         """Replace each of these columns by its cosine and sine."""
@@ -120,7 +139,7 @@ class Table:
         places = self.places(angles)
         radians = self.values[:, places].astype(np.float64) * (2 * np.pi / np.array(periods))
         names = self.names or tuple(f"feature {index}" for index in range(self.values.shape[1]))
-        rest = replace(self, names=names)._take([index for index in range(len(names)) if index not in places])
+        rest = replace(self, names=names).without(places)
         added = [f"{function}({names[place]})" for function in ("cos", "sin") for place in places]
         values = np.hstack([rest.values, np.cos(radians), np.sin(radians)])
         return replace(self, values=values, names=(*(rest.names or ()), *added))
@@ -138,6 +157,17 @@ class Table:
                 rows = np.concatenate([joined.pop(), rows])
             joined.append(rows)
         return [replace(self.rows(rows), step=step, first=int(rows[0])) for rows in joined if len(rows)]
+
+
+def warn_of_bias(tables: Sequence[Table]) -> None:
+    """Warn if tables that are read without their bias have one."""
+    for table in tables:
+        if biases := table.acting_biases():
+            warn(
+                f"{table.label} is from a biased run ({listing(biases)}), so its populations and timescales are not "
+                "those of the unbiased system. For unbiased populations, pass bias= and temperature=."
+            )
+            return
 
 
 def _counts_up(column: Array, evenly: bool = False) -> bool:

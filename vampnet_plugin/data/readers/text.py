@@ -1,7 +1,7 @@
 """Reading CSV and other delimited text, GROMACS ``.xvg`` and PLUMED ``COLVAR``."""
 
+import io
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,40 +13,42 @@ from vampnet_plugin.data.readers.text_layout import NUMBER, Line, has_number, re
 from vampnet_plugin.data.trajectories import Source
 
 
-def _rows(lines: list[Line], delimiter: str | None, width: int, path: Path) -> Iterator[list[str]]:
+def _first_fault(lines: list[Line], delimiter: str | None, width: int, used: list[int]) -> str | None:
+    """Say where a table that numpy has refused is at fault, by the lines of the file."""
     for line in lines:
         cells = split_cells(line.text, delimiter)
         if len(cells) != width:
             cause = "is truncated: its last line" if line is lines[-1] and len(cells) < width else "has a line that"
-            raise ValueError(
-                f"{path} {cause} (line {line.number}) has {len(cells)} columns instead of {width}: "
+            return (
+                f"{cause} (line {line.number}) has {len(cells)} columns instead of {width}: "
                 f"{line.text.strip()[:60]!r}. Repair or remove that line."
             )
-        yield cells
+        for place in (place for place in used if not NUMBER.fullmatch(cells[place])):
+            return (
+                f"has {repr(cells[place]) if cells[place] else 'an empty cell'} on line {line.number}, column "
+                f"{place + 1}, where a number belongs. Repair it, or choose other columns with columns= (--columns)."
+            )
+    return None
 
 
 def _numbers(lines: list[Line], delimiter: str | None, width: int, used: list[int], path: Path) -> Array:
-    values = np.empty((len(lines), len(used)))
-    marks: set[str] = set()
-    for row, cells in enumerate(_rows(lines, delimiter, width, path)):
-        chosen = [cells[place] for place in used]
-        joined = " ".join(chosen)
-        marks.update(mark for mark in ".," if mark in joined)
-        try:
-            values[row] = [cell.replace(",", ".").replace("_", "?") for cell in chosen]
-        except ValueError:
-            place = next(place for place in used if not NUMBER.fullmatch(cells[place]))
-            found = repr(cells[place]) if cells[place] else "an empty cell"
-            raise ValueError(
-                f"{path} has {found} on line {lines[row].number}, column {place + 1}, where a number belongs. "
-                "Repair it, or choose other columns with columns= (--columns)."
-            ) from None
-        if len(marks) > 1:
-            raise ValueError(
-                f"{path} mixes points and commas in its numbers by line {lines[row].number}, so the decimal mark "
-                "is ambiguous. Save it without thousands separators."
-            )
-    return values
+    try:
+        texts = (re.sub(r'\s+"', ' "' if delimiter is None else '"', t) if ' "' in t else t for _, t in lines)
+        cells = np.loadtxt(texts, np.dtype(object), None, delimiter, ndmin=2, quotechar='"')
+        joined = "\n".join(map(" ".join, cells[:, used]))
+        values = np.loadtxt(io.StringIO(joined.replace(",", ".")), comments=None, ndmin=2)
+        if cells.shape[1] != width or values.shape != (len(lines), len(used)):
+            raise ValueError("some cells are empty")
+    except (ValueError, IndexError) as error:
+        fault = _first_fault(lines, delimiter, width, used) or f"cannot be read: {error}"
+        raise ValueError(f"{path} {fault}") from None
+    if "," in joined and "." in joined:
+        row = joined.count("\n", 0, max(joined.index(","), joined.index(".")))
+        raise ValueError(
+            f"{path} mixes points and commas in its numbers by line {lines[row].number}, so the decimal mark "
+            "is ambiguous. Save it without thousands separators."
+        )
+    return np.asarray(values)
 
 
 def _declared_names(comments: list[Line], width: int, path: Path) -> tuple[list[str] | None, float | None, bool]:
@@ -83,7 +85,7 @@ def _comment_names(comments: list[Line], first_row: int, delimiter: str | None, 
 
 def read_text(path: Path, columns: Columns | None = None) -> Table:
     """The table in a text file. Columns that are not chosen need not hold numbers."""
-    comments, rows, header, sample, delimiter, has_repeated_header = read_layout(path)
+    comments, rows, header, sample, delimiter, has_repeated_header, is_from_colvars = read_layout(path)
     width = len(sample)
     declared, default_unit, restarted = _declared_names(comments, width, path)
     names = declared or header or _comment_names(comments, rows[0].number, delimiter, width)
@@ -99,6 +101,7 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
     values = _numbers(rows, delimiter, width, used, path)
     table = Table(str(path), values, tuple(names[place] for place in used) if names else None, was_restarted=restarted)
     table = replace(table.with_time_column(default_unit), periods=_periods(comments), source=Source(str(path)))
+    table = replace(table, is_from_colvars=is_from_colvars, was_restarted=restarted or is_from_colvars)
     if table.times is None:
         return table
     times = table.times

@@ -1,7 +1,6 @@
 """The layout of a text table as people really save it: encoding, delimiter, titles and header."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import re
@@ -10,16 +9,14 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+import numpy as np
+
 from vampnet_plugin.data.limits import check_memory
+from vampnet_plugin.data.readers import colvars
 from vampnet_plugin.exceptions import warn
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|nan|inf|infinity)", re.I)
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!")
 _MISSING = ("NA", "N/A", "NULL", "NONE", "-", *_SPREADSHEET_ERRORS)
@@ -41,6 +38,7 @@ class Layout(NamedTuple):
     sample: list[str]
     delimiter: str | None
     has_repeated_header: bool
+    is_from_colvars: bool
 
 
 def _decode(path: Path) -> str:
@@ -50,15 +48,10 @@ def _decode(path: Path) -> str:
     raw = path.read_bytes()
     try:
         raw = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix.lower(), bytes)(raw)
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-        if encoding is None and 0 in raw[:2] and raw[:200].count(0) > len(raw[:200]) / 3:
-            encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-        try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            text = raw.decode(encoding or "latin-1")  # digits are the same in every code page
     except (OSError, EOFError, ValueError) as error:
         raise OSError(f"{path} is truncated or damaged: {error}") from error
+    # Columns of numbers are no language, so no decoding is too untidy. Digits are the same in every code page.
+    text = str(charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=np.inf).best() or "\0")
     if "\0" in text:
         raise OSError(f"{path} is not a text table, and its extension names no other format that can be read.")
     return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\ufeff", "").rstrip("\x1a")
@@ -169,6 +162,9 @@ def read_layout(path: Path) -> Layout:
     """Work out the layout from the last lines, which are data whatever precedes them."""
     text = _decode(path)
     comments, lines = _comments_and_content(text, path)
+    if is_from_colvars := colvars.is_colvars(path, comments[0].text if comments else ""):
+        names = " ".join(colvars.column_names([line.text for line in comments], lines[0].text, path))
+        comments, lines = [], [Line(0, names), *(Line(number, colvars.flattened(row)) for number, row in lines)]
     delimiter = _delimiter(lines, path)
     tail = {index: split_cells(lines[index].text, delimiter) for index in range(len(lines))[-_PROBE_LINES:]}
     widths = {index: len(cells) for index, cells in tail.items() if has_number(cells)}
@@ -180,6 +176,11 @@ def read_layout(path: Path) -> Layout:
     preamble = {line.text for line in lines[:first]}
     rows = [line for line in lines[first:] if line.text not in preamble]
     # Simulation programs, which are the ones that write comments, end every line.
-    if comments and rows[1:] and text.endswith(rows[-1].text) and len(rows[-1].text) < len(rows[-2].text) - 1:
+    if (
+        (comments or is_from_colvars)
+        and rows[1:]
+        and text.endswith(rows[-1].text)
+        and len(rows[-1].text) < len(rows[-2].text) - 1
+    ):
         warn(f"{path} ends in the middle of line {rows[-1].number}, whose last number may be truncated.")
-    return Layout(comments, rows, header, tail[typical], delimiter, first + len(rows) < len(lines))
+    return Layout(comments, rows, header, tail[typical], delimiter, first + len(rows) < len(lines), is_from_colvars)

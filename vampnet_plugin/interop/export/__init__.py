@@ -11,6 +11,7 @@ from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.systems import given_system
 from vampnet_plugin.data.features.transfer import transferred
 from vampnet_plugin.data.files import PathLike, atomic_path
+from vampnet_plugin.data.molecules.repair import repaired_like
 from vampnet_plugin.exceptions import listing, warn, whole_number
 from vampnet_plugin.interop.export import plumed
 from vampnet_plugin.interop.export.network import OUTPUTS, Outputs, features_read
@@ -39,7 +40,9 @@ class Exported:
 def _on_topology(featurizer: Featurizer | None, top: Any) -> Featurizer | None:
     if featurizer is None and top is not None:
         raise ValueError("The model was trained on ready-made features, so top= does not apply.")
-    return featurizer if featurizer is None or top is None else transferred(featurizer, given_system(top), "top")[0]
+    if featurizer is None or top is None:
+        return featurizer
+    return transferred(featurizer, repaired_like(given_system(top), featurizer.system), "top")[0]
 
 
 def export(

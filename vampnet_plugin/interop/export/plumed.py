@@ -11,12 +11,17 @@ from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.calculator import complex_of, is_folded
 from vampnet_plugin.data.features.kinds import Block
 from vampnet_plugin.data.trajectories import Provenance
+from vampnet_plugin.exceptions import warn
 
 Lines = tuple[list[str], list[str]]  # the actions, and the label of each feature
 _LABEL = re.compile(r"[A-Za-z_@][\w.@-]*")
 _ACTION = re.compile(r"(?P<label>\w+): ")
 _COMPONENTS = ("", ".lowest", ".x", ".y", ".z")  # of the actions written here
 _UNUSED = "vamp_unused"
+CHAINS_APART = (
+    "PLUMED keeps the chains together only while each ends within half a cell of the next one's start. Otherwise its "
+    "features are not the model's. Compare plumed driver on your trajectory with model.transform before you bias a run."
+)
 
 
 class Unsupported(Exception):
@@ -80,7 +85,7 @@ def _molecular(featurizer: Featurizer, template: Path) -> tuple[Lines, dict[Path
     if featurizer.has_function:
         raise Unsupported("some features come from a Python function. Write them in PLUMED yourself.")
     system, blocks = featurizer.system, featurizer.blocks
-    chains, used = complex_of(system, blocks), np.concatenate([block.atoms.ravel() for block in blocks])
+    chains, used = complex_of(system, blocks), featurizer.atoms
     # WHOLEMOLECULES puts each atom next to the one before it in the list, so the list needs all of them.
     whole = np.flatnonzero(np.isin(system.molecule_of, system.molecule_of[used]))
     bodies = np.where(np.isin(system.molecule_of[whole], chains), -1, system.molecule_of[whole])
@@ -89,9 +94,8 @@ def _molecular(featurizer: Featurizer, template: Path) -> tuple[Lines, dict[Path
         entities
     )
     if len(np.intersect1d(chains, system.molecule_of[used])) > 1:
-        lines.append(
-            "# This keeps the chains together only while each ends within half a cell of the next one's start."
-        )
+        lines.append(f"# {CHAINS_APART}")
+        warn(CHAINS_APART)
     last: list[str] = []
     labels, others = [], {}
     for number, block in enumerate(blocks):
@@ -112,7 +116,7 @@ def _molecular(featurizer: Featurizer, template: Path) -> tuple[Lines, dict[Path
             )
             lines += actions
         labels += own
-    return (lines + last, labels), others
+    return (lines + last, [labels[place] for place in featurizer.block_columns]), others
 
 
 def _tabular(provenance: Provenance) -> Lines:
@@ -138,6 +142,8 @@ def _narrowed(lines: list[str], labels: list[str], is_read: Array) -> Lines:
         if action is None or not needed.isdisjoint(action["label"] + component for component in _COMPONENTS):
             actions.append(line)
             needed.update(re.findall(r" ARG=(\S+)", line))
+    if is_read.all():
+        return actions[::-1], arguments
     note = f"# The network reads only {is_read.sum():,} of its {len(labels):,} inputs."
     return [*reversed(actions), note, f"{_UNUSED}: CONSTANT VALUE=0"], arguments
 
@@ -150,8 +156,7 @@ def files(
         raise Unsupported("PLUMED cannot read a file name with a space.")
     template = module.with_name(f"{module.stem}.template.pdb")
     (lines, labels), others = _molecular(featurizer, template) if featurizer else (_tabular(provenance), {})
-    if not is_read.all():
-        lines, labels = _narrowed(lines, labels, is_read)
+    lines, labels = _narrowed(lines, labels, is_read)
     lines.append(f"vampnet: PYTORCH_MODEL FILE={module.name} ARG={','.join(labels)}")
     lines.append(
         f"PRINT ARG={','.join(f'vampnet.node-{index}' for index in range(n_outputs))} FILE=COLVAR.vampnet STRIDE=500"

@@ -77,8 +77,10 @@ class FromPositions(nn.Module):
             )
         system, blocks = featurizer.system, featurizer.blocks
         chains, self.needs_cell, parts = complex_of(system, blocks), False, nn.ModuleList()
+        self.columns = _indices(featurizer.block_columns)
+        is_needed = np.isin(np.arange(featurizer.n_block_columns), featurizer.block_columns[is_read])
         ends = np.cumsum([len(block.names) for block in blocks])
-        for block, is_own_read in zip(blocks, np.split(is_read, ends[:-1]), strict=True):
+        for block, is_own_read in zip(blocks, np.split(is_needed, ends[:-1]), strict=True):
             if block.kind == "aligned":
                 assert featurizer.reference is not None
                 if len(block.starts):
@@ -106,5 +108,5 @@ class FromPositions(nn.Module):
 
     def forward(self, positions: Tensor, cell: Tensor | None = None) -> Tensor:
         features = torch.cat([part(positions.double(), cell if cell is None else cell.double()) for part in self.parts])
-        outputs: Tensor = self.network(features).to(positions.dtype)
+        outputs: Tensor = self.network(features[self.columns]).to(positions.dtype)
         return outputs[0, 0] if self.is_scalar else outputs[0]

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.bias import sharing
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.display import TextTable
@@ -21,6 +22,7 @@ from vampnet_plugin.kinetics.validation.events import FEW_EVENTS, Events
 NO_KINETICS = "The run is biased, so its timescales and rates are not physical"
 BLOCK_TIMESCALES, FEWEST_BLOCKS, MOST_BLOCKS = 10, 8, 100
 FEW_STATE_FRAMES = 20
+NOTICEABLE_KT = 0.2
 
 
 class Equilibrium(KoopmanModel):
@@ -124,17 +126,34 @@ class BiasedKinetics(Kinetics):
             findings.append(
                 f"State {listing(few)} rests on fewer than {FEW_STATE_FRAMES} effective frames. Simulate more."
             )
-        if len(dtrajs) > 1 and np.mean([len(np.unique(each)) < model.n_states for each in dtrajs]) > 0.5:
+        misses_states = np.mean([len(np.unique(each)) < model.n_states for each in dtrajs]) > 0.5
+        if len(dtrajs) > 1 and misses_states and not self.data.provenance.shared_bias:
             findings.append(
-                "Most runs miss a state, so their weights cannot be pooled, and the populations may be wrong. "
-                "For umbrella windows, use vp.tram."
+                "Most runs miss a state, so the populations are right only if all runs felt one bias. If they did, "
+                "load them with shared_bias=True (--shared-bias yes). For umbrella windows, use vp.tram."
             )
         elif rare := [p for p in np.flatnonzero(model.is_resolved) if events.counts[p] < FEW_EVENTS]:
             findings.append(
                 f"Even with the bias, the run makes only {events.counts[rare[0]]} round trip(s) to state "
                 f"{listing(events.rare_states[rare[0]])}, so the population there has not converged. Simulate more."
             )
-        return findings
+        return findings + self._sharing_findings(states, model.n_states)
+
+    def _sharing_findings(self, states: Array, n_states: int) -> list[str]:
+        """Warn if the user has not said whether the runs share their bias, although the populations depend on it."""
+        if (runs := self.data.run_weights) is None or self.data.provenance.shared_bias is not None:
+            return []
+        sums = [np.bincount(states, np.concatenate(rule(runs)), n_states) for rule in (sharing.together, sharing.apart)]
+        together, apart = (np.maximum(each / each.sum(), 1e-300) for each in sums)
+        state = int(np.abs(gaps := np.log(together / apart)).argmax())
+        if abs(gaps[state]) < NOTICEABLE_KT:
+            return []
+        used = "to share one" if self.data.shares_bias else "not to, since their biases differ at the same features"
+        return [
+            f"State {state} holds {together[state]:.1%} if the runs share one bias, as multiple walkers do, and "
+            f"{apart[state]:.1%} if each has its own. They are taken {used}. Say which is right with shared_bias=True "
+            "or False (--shared-bias)."
+        ]
 
 
 def kinetics_class(is_biased: bool) -> type[Kinetics]:

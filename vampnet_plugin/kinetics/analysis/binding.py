@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.constants import Avogadro, calorie
 
-from vampnet_plugin.data.trajectories import Provenance
+from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_number, thermal_energy
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.exceptions import listing
@@ -18,12 +18,18 @@ _MOLAR = {"M": 1.0, "mM": 1e-3, "uM": 1e-6, "µM": 1e-6, "μM": 1e-6, "nM": 1e-9
 QUANTITIES = ("k_on", "k_off", "free_energy")
 
 
-def molar(concentration: float | str | None, provenance: Provenance) -> tuple[float, str]:
+def molar(concentration: float | str | None, data: Trajectories) -> tuple[float, str]:
     """The ligand's concentration in mol/L, and where it came from."""
+    provenance = data.provenance
     if concentration is None:
         if provenance.cell_volume is None:
             raise ValueError("The data has no box to take the concentration from. Give concentration=, as in '5 mM'.")
-        n_ligands = provenance.featurizer.n_ligands if provenance.featurizer else 1
+        featurizers = {source.featurizer or provenance.featurizer for source in data.sources or ()}
+        n_ligands, *others = {each.n_ligands if each else 1 for each in featurizers or [provenance.featurizer]}
+        if others:
+            raise ValueError(
+                "The runs hold different numbers of ligands, and so bind at different rates. Analyse them apart."
+            )
         origin = f"{n_ligands} ligand(s) in the mean box of {provenance.cell_volume:,.0f} nm³"
         return n_ligands / (Avogadro * provenance.cell_volume * LITRES_PER_NM3), origin
     found = re.fullmatch(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)\s*(\w+)\s*", str(concentration))

@@ -242,7 +242,7 @@ class Kinetics(Estimates):
         lagtime: Lag | None = None,
     ) -> Binding:
         """Estimate k_on, k_off and the standard free energy. ``concentration`` is in mol/L; by default the box's."""
-        ligand, analysis = molar(concentration, self.data.provenance), self.rate_analysis(n_samples, seed, lagtime)
+        ligand, analysis = molar(concentration, self.data), self.rate_analysis(n_samples, seed, lagtime)
         binding = Binding(analysis.between(unbound, bound), analysis.between(bound, unbound), temperature, *ligand)
         for doubt in filter(None, (binding.on.doubt, binding.off.doubt)):
             warn(doubt)
@@ -300,6 +300,11 @@ class Kinetics(Estimates):
         """Say what is doubtful about ``model``, the Koopman model of this data, in at most three warnings."""
         findings = diagnostics.state_findings(model) + self.evidence(model, events).findings()
         return at_most_three(findings + ([] if self.weights is None else diagnostics.weight_findings(self.weights)))
+
+    def findings_of_states(self, model: KoopmanModel, events: Events) -> list[str]:
+        """Say only what is doubtful about the states themselves, for data whose kinetics are judged part by part."""
+        unconfirmed = " ".join(self.evidence(model, events).unconfirmed())
+        return diagnostics.state_findings(model) + [unconfirmed] * bool(unconfirmed)
 
     @property
     def memberships(self) -> list[Array]:

@@ -86,7 +86,7 @@ class Evidence:
         """Return one warning for each kind of doubt. It describes the slowest such process, and names others."""
         return [
             " ".join(text)
-            for text in (self._sampling() + self._adjustment(), self._unseen(), self._lag() + self._shortfall())
+            for text in (self._sampling() + self._adjustment(), self.unconfirmed(), self._lag() + self._shortfall())
             if text
         ]
 
@@ -138,7 +138,8 @@ class Evidence:
             f"{model.symmetrised_share:.0%} of the way to time symmetry. model.plain keeps the former."
         ]
 
-    def _unseen(self) -> list[str]:
+    def unconfirmed(self) -> list[str]:
+        """Return the sentences about processes that unseen trajectories do not show."""
         refuted = np.flatnonzero(self.held_out.is_refuted & self.model.is_resolved)
         if not len(refuted):
             return []

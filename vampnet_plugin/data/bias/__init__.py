@@ -1,0 +1,1 @@
+"""Frame weights that undo the bias which PLUMED or Colvars recorded."""

@@ -1,0 +1,85 @@
+"""Checks that each trajectory is one trajectory: no copy of another, and no mixture of several."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.exceptions import warn
+
+PROBE_FRAMES, PROBE_FEATURES, PROBE_RUNS = 4000, 32, 32
+OPENING_FRAMES = 8
+ROUNDING = 0.2  # of a typical step; two formats store the same frame more alike than that
+SWAP_GAIN, FEWEST_SWAPS, SWAP_EXCESS = 4.0, 8, 5.0
+
+
+def _probe(array: Array, n_frames: int) -> Array:
+    return np.asarray(array[:n_frames, :: -(-array.shape[1] // PROBE_FEATURES)], dtype=np.float64)
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    """Say whether two trajectories agree for as long as both last. Discrete ones can do so by chance."""
+    first, second = (_probe(each, min(len(first), len(second), PROBE_FRAMES)) for each in (first, second))
+    step = np.median(np.linalg.norm(np.diff(first, axis=0), axis=1))
+    is_continuous = len(np.unique(first.sum(axis=1))) > min(len(first) / 2, 50)
+    return bool(is_continuous and np.linalg.norm(first - second, axis=1).max() < ROUNDING * step)
+
+
+def _copies(arrays: dict[int, Array]) -> tuple[int, int] | None:
+    """Return two trajectories that begin alike and stay so."""
+    numbers = list(arrays)
+    openings = np.nan_to_num(
+        [_probe(array, OPENING_FRAMES)[:, :2].ravel() for array in arrays.values()], posinf=0, neginf=0
+    )
+    distances, neighbours = cKDTree(openings).query(openings, 2)
+    for place in np.argsort(distances[:, 1], kind="stable")[:PROBE_RUNS]:
+        first, second = sorted(numbers[each] for each in neighbours[place])
+        if _are_alike(arrays[first], arrays[second]):
+            return first, second
+    return None
+
+
+def _n_swaps(first: Array, second: Array) -> int:
+    """Count the steps at which both trajectories jump, and each lands where the other one was."""
+
+    def moved(before: Array, after: Array) -> Array:
+        return np.asarray(np.linalg.norm(after[1:] - before[:-1], axis=1))
+
+    stays = np.minimum(moved(first, first), moved(second, second))
+    return int(np.sum(stays > SWAP_GAIN * np.maximum(moved(first, second), moved(second, first))))
+
+
+def _swapping(arrays: dict[int, Array]) -> tuple[int, int] | None:
+    """Return two trajectories that swap far more often than they would if one were shifted in time."""
+    (first, array), *others = list(arrays.items())[:PROBE_RUNS]
+    for second, other in others:
+        ours, theirs = (_probe(each, min(len(array), len(other), PROBE_FRAMES)) for each in (array, other))
+        scale = np.concatenate([ours, theirs]).std(axis=0) + 1e-30
+        ours, theirs = ours / scale, theirs / scale
+        # A short shift keeps what the runs have in common, such as a drift from the same start.
+        by_chance = max(_n_swaps(ours[shift:], theirs[:-shift]) for shift in (3, 7))
+        if _n_swaps(ours, theirs) > FEWEST_SWAPS + SWAP_EXCESS * by_chance:
+            return first, second
+    return None
+
+
+def warn_of_mixed_runs(data: Trajectories) -> None:
+    """Warn of a run that is there twice, and of replicas that are not demultiplexed. Each data set is checked once."""
+    arrays = {index: array for index, array in enumerate(data) if len(array) > OPENING_FRAMES}
+    if data.paired or len(arrays) < 2 or data.n_checked == len(data):
+        return
+    data.n_checked = len(data)
+    with np.errstate(all="ignore"):  # values that are not finite are named elsewhere
+        copies = _copies(arrays) or _copies({index: array[::-1] for index, array in arrays.items()})
+        swapping = _swapping(arrays)
+    if copies:
+        warn(
+            f"{' and '.join(map(data.label, copies))} hold the same frames, so one is a copy of the other. A run that "
+            "is counted twice shrinks the error bars, and hides overfitting. Leave one of them out."
+        )
+    if swapping:
+        warn(
+            f"{' and '.join(map(data.label, swapping))} swap their trajectories, as in replica exchange. Each swap "
+            "looks like a transition, so the timescales come out far too short. Demultiplex the replicas first, as "
+            "with gmx trjcat -demux. Even then, their kinetics are not those of any one temperature."
+        )
