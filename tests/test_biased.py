@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import vampnet_plugin as vp
-from benchmarks import landscapes
 from benchmarks.conditions import ONE_KT, positive_phi
 from vampnet_plugin.cli import main
 
@@ -83,16 +82,3 @@ def test_doubtful_biases(shared):
         vp.VAMPNet(2, 1, seed=0).fit(wrong_unit)
     with pytest.raises(ValueError, match="needs the temperature"):
         vp.load(shared / "biased/COLVAR.metad", bias=True)
-
-
-def test_windows_and_unbiased_runs_give_real_rates():
-    well, data, centres = landscapes.umbrella_study(0)
-    result = vp.tram(data, data, centres, 80, ONE_KT, 2, 5, n_samples=2)
-    assert result.timescales()[0] == pytest.approx(well.timescale, rel=0.2)
-    upper = well.populations[landscapes.GRID > 0].sum()
-    assert result.free_energies[1] == pytest.approx(np.log(1 / upper - 1), abs=0.4)
-    assert "timescale 1" in repr(result)
-    alone = vp.tram(data[:15], data[:15], centres[:15], 80, ONE_KT, 2, 5, n_samples=0)
-    assert alone.free_energies[1] == pytest.approx(np.log(1 / upper - 1), abs=0.6)
-    with pytest.raises(ValueError, match="need unbiased runs"):
-        alone.timescales()

@@ -11,7 +11,8 @@ from benchmarks.conditions import MUTANT, labelled_pair, true_order
 @pytest.mark.parametrize("rotate", [False, True])
 def test_a_label_does_not_become_a_process(rotate, tmp_path):
     conditions, hidden = labelled_pair(MUTANT, 0, rotate)
-    result = vp.compare_conditions(conditions, 3, 1, seed=0)
+    with pytest.warns(vp.VAMPNetWarning, match="The network does not see"):
+        result = vp.compare_conditions(conditions, 3, 1, seed=0)
     order = true_order(result, conditions, hidden)
     assert result.hidden
     result.model.save(tmp_path / "model")
@@ -47,3 +48,34 @@ def test_conditions_must_match(chain):
         vp.compare_conditions({"wild": chain.trajectories})
     with pytest.raises(ValueError, match=r"condition 'b'.*time steps"):
         vp.compare_conditions({name: vp.load(chain.trajectories, timestep=step) for name, step in (("a", 1), ("b", 2))})
+
+
+def switch_beside_a_process(share, rng, n_frames=60_000):
+    """A switch that is on for this share of the time, and an independent process."""
+    switch = kt.simulate(kt.chain([[0, 0.06 * share], [0.06 * (1 - share), 0]]), n_frames, 1, rng)[0]
+    return np.column_stack([switch, kt.simulate(kt.TWO, n_frames, 1, rng)[0]]) + 0.15 * rng.normal(size=(n_frames, 2))
+
+
+@pytest.mark.parametrize("has_label", [False, True])
+def test_a_switch_that_a_mutation_flips_is_no_label(has_label):
+    rng = np.random.default_rng(0)
+    raw = [
+        np.column_stack([switch_beside_a_process(share, rng), has_label * share + 0.1 * rng.normal(size=60_000)])
+        for share in (0.01, 0.99)
+    ]
+    mixing = np.linalg.qr(rng.normal(size=(3, 3)))[0] if has_label else np.eye(3)
+    result = vp.compare_conditions({"wild": raw[0] @ mixing, "mutant": raw[1] @ mixing}, 4, 1)
+    states = np.concatenate(result.model.dtrajs([each @ mixing for each in raw]))
+    is_on = np.bincount(states, np.concatenate(raw)[:, 0], 4) / np.bincount(states, minlength=4) > 0.5
+    assert result.difference("stationary_distribution").estimate[is_on].sum() == pytest.approx(0.98, abs=0.015)
+    assert bool(result.hidden) == has_label
+
+
+def test_markovian_conditions_are_judged_apart(no_warnings):
+    rng = np.random.default_rng(0)
+    chains = {"slow": kt.chain([[0, 0.002], [0.004, 0]]), "fast": kt.chain([[0, 0.05], [0.05, 0]])}
+    result = vp.compare_conditions({n: list(kt.blobs(kt.simulate(m, 20_000, 3, rng), rng)) for n, m in chains.items()})
+    assert result.model.choice.has_levelled
+    for name, matrix in chains.items():
+        expected = kt.Case([], [], matrix).timescales
+        np.testing.assert_allclose(result.conditions[name].prior.timescales(), expected, rtol=0.2)

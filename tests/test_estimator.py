@@ -10,6 +10,7 @@ from sklearn.base import clone
 from torch import nn
 
 import vampnet_plugin as vp
+from vampnet_plugin.training.recipes import Recipe
 
 
 def test_it_is_a_deeptime_estimator(chain, chain_model):
@@ -189,3 +190,15 @@ def test_torchs_default_device_is_no_concern_of_a_cpu_fit(chain, chain_model, tm
     finally:
         torch.set_default_device(None)
     np.testing.assert_array_equal(memberships, chain_model.transform(chain.trajectories[0]))
+
+
+def test_epochs_that_max_steps_cuts_short_have_not_converged(chain):
+    with pytest.warns(vp.VAMPNetWarning, match="had not converged"):
+        model = vp.VAMPNet(3, 1, seed=0, epochs=50, max_steps=5).fit_fetch(chain.trajectories)
+    assert not model.history.converged
+
+
+@pytest.mark.parametrize("field", [{"split": "block"}, {"cut": -3}, {"dropout": (1.5,)}, {"activation": "relu"}])
+def test_a_recipe_refuses_nonsense(field):
+    with pytest.raises(ValueError, match=next(iter(field))):
+        Recipe(**field)

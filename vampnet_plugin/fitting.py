@@ -43,7 +43,7 @@ KEPT_MEMBERSHIP_BYTES = 64 * 2**20  # plus a quarter of the input; beyond that t
 
 @dataclass(frozen=True)
 class Problem:
-    """Data that has passed all checks."""
+    """Data that has passed all checks. If it ``is_mixture`` of conditions, its pooled kinetics mean nothing."""
 
     data: Trajectories
     lagtime: int
@@ -51,6 +51,7 @@ class Problem:
     weights: Array | None
     validation: Trajectories | None = None
     validation_weights: Array | None = None
+    is_mixture: bool = False
     _prepared: dict[object, "Preparation"] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def preparation(self, plan: "Plan", lagtime: int | None = None) -> "Preparation":
@@ -253,6 +254,7 @@ class Fit:
                 kinetics.rows, data.pairs(lag), lag, None, kinetics.weights, timelagged=lagged
             ).combine()
         choice = self.choice and replace(self.choice, has_levelled=not is_biased and kinetics.has_levelled())
+        judge = kinetics.findings_of_states if self.problem.is_mixture else kinetics.findings
         return VAMPNetModel(
             network,
             replace(koopman.plain.moments, third=None),
@@ -260,7 +262,7 @@ class Fit:
             data.provenance,
             self.history,
             events,
-            self._training_findings() + kinetics.findings(koopman, events),
+            self._training_findings() + judge(koopman, events),
             self.settings,
             held_out,
             replace(kinetics.sampled, third=None),
@@ -277,7 +279,7 @@ class Fit:
             state = "no unseen data has judged it" if self._is_trained else "it has not converged"
             return [f"Training was interrupted; this is the best model so far, and {state}."]
         findings = []
-        if not history.converged or history.steps[-1] == self.plan.recipe.step_limit:
+        if not history.converged:
             findings.append(
                 f"Training had not converged after {history.steps[-1]:,} steps. "
                 "Raise max_steps, or lower learning_rate."

@@ -15,12 +15,12 @@ from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.estimator import AUTO, VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn
-from vampnet_plugin.fitting import Problem, run_seed
+from vampnet_plugin.fitting import run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.estimation.visits import CORE
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.studies import labels
 from vampnet_plugin.studies.conditions_result import Conditions
+from vampnet_plugin.studies.labels import LabelSearch
 from vampnet_plugin.training.lobes import Lobes
 from vampnet_plugin.training.network import Network, on_cpu_by_default
 
@@ -60,21 +60,19 @@ def _with_front(model: VAMPNetModel, standardisation: Standardisation, direction
 def _fit(estimator: VAMPNet, parts: list[Trajectories]) -> tuple[VAMPNetModel, list[str]]:
     """The shared model, and what was hidden from it."""
     data, lengths = parts[0].joined(parts[1:]), [sum(part.lengths) for part in parts]
-    problem = estimator.problem(data, np.repeat(1 / np.array(lengths), lengths))
-    samples = labels.sample_pairs(parts, problem.lagtime, problem.standardisation)
-    is_label = labels.label_features(samples)
+    problem = replace(estimator.problem(data, np.repeat(1 / np.array(lengths), lengths)), is_mixture=True)
+    is_label = LabelSearch(parts, problem.lagtime, problem.standardisation).features()
     is_label &= not (is_label | (problem.standardisation.scale == 0)).all()
     hidden = [name for name, flag in zip(data.feature_names, is_label, strict=True) if flag]
     standardisation = problem.standardisation._replace(scale=problem.standardisation.scale * ~is_label)
-    directions = labels.label_directions([(x * ~is_label, y * ~is_label) for x, y in samples])
+    directions = LabelSearch(parts, problem.lagtime, standardisation).directions()
     if not 0 < directions.shape[1] < np.count_nonzero(standardisation.scale):
         return estimator.train(replace(problem, standardisation=standardisation)), hidden
     arrays = ((array - standardisation.mean) * standardisation.scale for array in data)
     blind = [(values - values @ directions @ directions.T).astype(np.float32) for values in arrays]
     identity = Standardisation(np.zeros(data.n_features), (standardisation.scale > 0).astype(float))
-    model = estimator.train(
-        Problem(Trajectories(blind, Provenance(data.timestep_ps)), problem.lagtime, identity, problem.weights)
-    )
+    blinded = Trajectories(blind, Provenance(data.timestep_ps))
+    model = estimator.train(replace(problem, data=blinded, standardisation=identity))
     model.network, model.provenance = _with_front(model, standardisation, directions), data.provenance
     return model, [*hidden, f"{directions.shape[1]} combination(s) of features"]
 
@@ -87,7 +85,7 @@ def _kinetics(model: VAMPNetModel, data: Trajectories) -> tuple[Kinetics, list[i
     rows = np.maximum(rows, 1e-30) * is_visited if is_visited.any() else rows
     rows /= rows.sum(axis=1, keepdims=True)
     kinetics = Kinetics(
-        rows, kinetics.data, model.lagtime, model.reversible, None, model.transform, memory=kinetics.memory
+        rows, kinetics.data, model.lagtime, model.reversible, kinetics.weights, model.transform, memory=kinetics.memory
     )
     return kinetics, np.flatnonzero(~is_visited).tolist()
 
@@ -113,7 +111,13 @@ def compare_conditions(
     model, hidden = _fit(estimator, list(parts.values()))
     if model.n_states == 1:
         raise ValueError(model.warnings[0])
-    model.settings["weighted"], analyses, unvisited = False, {}, {}
+    if hidden:
+        findings.append(
+            f"The network does not see {listing(hidden)}, which differ between the conditions and never switch within "
+            "one. If that is a conformational change and not the chemistry, the differences here leave it out: "
+            "simulate until it is seen both ways, and the conditions can be compared on it."
+        )
+    model.settings["weighted"], analyses, unvisited, has_levelled = False, {}, {}, True
     for index, (name, data) in enumerate(parts.items()):
         kinetics, unvisited[name] = _kinetics(model, data)
         analyses[name] = analysis = kinetics.rate_analysis(n_samples, run_seed(model.settings["seed"], index))
@@ -125,6 +129,8 @@ def compare_conditions(
                 f"In {name!r}: {text}"
                 for text in kinetics.evidence(analysis.bootstrap.prior, analysis.bootstrap.events).findings()
             ]
+            has_levelled &= kinetics.has_levelled()
+    model.choice = model.choice and replace(model.choice, has_levelled=has_levelled)
     result = Conditions(
         model, analyses, unvisited, hidden, [*(f"In the shared model: {text}" for text in model.warnings), *findings]
     )

@@ -18,7 +18,7 @@ from vampnet_plugin.data.units import Lag, format_span, format_time, thermal_ene
 from vampnet_plugin.display import ShownAsTable, TextTable
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
-from vampnet_plugin.kinetics.estimation.tram import Runs, log_weights, without_recrossings
+from vampnet_plugin.kinetics.estimation.tram import Runs, connected_windows, log_weights
 from vampnet_plugin.kinetics.validation.events import FEW_EVENTS
 from vampnet_plugin.model import VAMPNetModel
 
@@ -117,6 +117,19 @@ def _harmonic(
     return ensembles, np.pad((windows[:, len(ones) :] * offsets**2).sum(axis=2) / 2, ((0, 0), (1, 0)))
 
 
+def _check_connected(groups: list[Array], ensembles: Array, centres: Sequence[Any]) -> None:
+    if len(groups) == 1:
+        return
+    centre_of = {
+        ensemble: np.round(centre, 6).tolist() for ensemble, centre in zip(ensembles, centres, strict=True) if ensemble
+    }
+    described = [f"[{listing((centre_of[ensemble] for ensemble in group), 12)}]" for group in groups]
+    raise ValueError(
+        f"The windows fall into {len(groups)} groups that do not overlap, with the centres {' and '.join(described)}. "
+        "The free energy of one group relative to another cannot be known. Add windows between them."
+    )
+
+
 def _renumbered(model: VAMPNetModel, order: Array, populations: Array) -> VAMPNetModel:
     """With its states in this order, and these unbiased populations."""
     numbers, moments = np.argsort(order), model.moments.reordered(order)
@@ -167,7 +180,11 @@ def tram(
     if not ensembles.any():
         raise ValueError("No trajectory has a centre and a force constant. For unbiased runs alone, use vp.VAMPNet.")
     energies = Frames(data).split(joined / thermal)
-    logs = log_weights(energies, ensembles)
+    with collected_warnings(said := list[str]()):  # a gap is the likelier cause, and gets the clearer message
+        logs = log_weights(energies, ensembles)
+    _check_connected(connected_windows(energies, logs, ensembles), ensembles, centres)
+    for text in said:
+        warn(text)
     # The roots of the weights keep the barriers, and still let a rare well count.
     largest = max(each.max() for each in logs)
     weighted = data.biased([np.exp((each - largest) / 2) for each in logs], f"Umbrella windows at {temperature:g} K.")
@@ -178,22 +195,23 @@ def tram(
         np.arange(n_states), np.concatenate(dtrajs)[np.repeat(ensembles > 0, data.lengths)]
     ).tolist():
         raise ValueError(f"No window reaches state {listing(empty)}. Use fewer states or more windows.")
-    dtrajs = [
-        each if ensemble else without_recrossings(each, lag) for each, ensemble in zip(dtrajs, ensembles, strict=True)
-    ]
-    runs = Runs(dtrajs, energies, logs, ensembles, lag, n_states)
+    runs = Runs(dtrajs, energies, logs, ensembles, lag, n_states).between_cores()
     expected = runs.window_energies()
     order = np.argsort(expected, kind="stable")
-    runs = replace(runs, dtrajs=[np.argsort(order)[states] for states in dtrajs])
+    runs = replace(runs, dtrajs=[np.argsort(order)[states] for states in runs.dtrajs])
     model, populations, msm = runs.solve()
     if (gap := np.ptp((np.log(populations) + expected[order])[np.isfinite(expected[order])])) > DISAGREEMENT:
         warn(f"TRAM and MBAR differ by {gap:.1f} kT. Use a longer lag, more states or longer windows.")
     network = _renumbered(network, order, populations)
-    n_events = sum(np.count_nonzero(np.diff(dtrajs[index][::lag])) for index in np.flatnonzero(ensembles == 0))
-    if msm is not None and n_events < FEW_EVENTS:
-        warn(f"The timescales rest on {n_events} passage(s) in unbiased runs. Start more of those in the rare states.")
+    if msm is None and not ensembles.all():
+        warn(
+            "There are no timescales, because the unbiased runs do not pass from well to well. Sliding down from a "
+            "barrier is no passage. Start unbiased runs inside the rare states, and let them run until some leave."
+        )
+    elif msm is not None and runs.n_events < FEW_EVENTS:
+        warn(f"The timescales rest on {runs.n_events} passage(s) in unbiased runs. Start more in the rare states.")
     rng, samples = np.random.default_rng(seed), []
     for _ in range(whole_number("n_samples", n_samples, 0)):
         _, shares, sample = runs.resampled(rng).solve()
         samples.append((shares, np.full(n_states - 1, np.inf) if sample is None else sample.timescales()))
-    return Umbrellas(network, model, populations, msm, int(n_events), samples, data.timestep_ps)
+    return Umbrellas(network, model, populations, msm, runs.n_events, samples, data.timestep_ps)

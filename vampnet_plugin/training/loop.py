@@ -39,6 +39,7 @@ class Schedule:
     clip: float | None = None  # a gradient is cut to this multiple of the usual norm
     cool_down: int = 0  # steps after convergence over which the rate falls to zero, to average out the batches' noise
     warm_up: int = 1  # steps over which the rate rises, so that Adam's first jolts spare a good start
+    is_cut_short: bool = False  # ``max_steps`` ends the run before the epochs that were asked for
 
 
 class Adam:
@@ -125,7 +126,7 @@ def run_stage(
                     break
                 rate, cuts, stale = rate * schedule.cut, cuts + 1, 0
             if step >= schedule.max_steps:
-                history.converged = schedule.max_cuts is None
+                history.converged = schedule.max_cuts is None and not schedule.is_cut_short
                 return
             bar.set_postfix_str(f"VAMP-2 {check.train:.3f}, validation {check.validation:.3f}", refresh=False)
             lobes.train()

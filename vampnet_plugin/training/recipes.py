@@ -2,8 +2,11 @@
 
 import math
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
+
+from torch import nn
 
 from vampnet_plugin.exceptions import listing, whole_number
 from vampnet_plugin.training.lobes import constant_ratio_widths
@@ -12,6 +15,19 @@ from vampnet_plugin.training.scores import SCORE_METHODS
 WIDTH = 32
 HEAVY_NOISE = 0.25  # its variance on a standardised input
 BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
+_FLOAT_OPTIONS = ("noise", "state_ridge", "learning_rate", "validation_fraction")
+_RANGES: tuple[tuple[tuple[str, ...], Callable[[float], bool], str], ...] = (
+    (
+        ("noise", "state_ridge", "l2_hidden", "l2_output", "crispness", "explore_steps", "sharpness", "cool_down"),
+        lambda value: 0 <= value < math.inf,
+        "zero or a positive number",
+    ),
+    (("learning_rate",), lambda rate: 0 < rate < math.inf, "a positive number"),
+    (("validation_fraction",), lambda share: 0 <= share <= 0.5, "between 0 and 0.5"),
+    (("vamp1_fraction", "train_share"), lambda share: 0 <= share <= 1, "between 0 and 1"),
+    (("cut",), lambda factor: 0 < factor <= 1, "above 0 and at most 1"),
+    (("dropout",), lambda rate: 0 <= rate < 1, "rates of at least 0 and below 1"),
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +96,18 @@ class Recipe:
     cool_down: int = 75
     step_limit: int | None = None
 
+    def __post_init__(self) -> None:
+        for names, is_valid, expected in _RANGES:
+            for name in names:
+                given = getattr(self, name)
+                values = given if name == "dropout" and isinstance(given, Sequence) else [given]
+                if not all(isinstance(value, numbers.Real) and is_valid(float(value)) for value in values):
+                    raise ValueError(f"{name} must be {expected}, got {given!r}.")
+        if self.split not in ("blocks", "shuffled"):
+            raise ValueError(f"split must be 'blocks' or 'shuffled', got {self.split!r}.")
+        if not hasattr(nn, str(self.activation)):
+            raise ValueError(f"activation must name one of torch's, such as 'SiLU' or 'ReLU', got {self.activation!r}.")
+
     @property
     def is_conditioned(self) -> bool:
         """Whether there is a first hidden layer to condition."""
@@ -99,15 +127,8 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         values[name] = None if values[name] is None and name == "epochs" else whole_number(name, values[name], minimum)
     if "max_steps" in options and values["epochs"] is not None:
         values["step_limit"] = values["max_steps"]
-    for name, is_valid, expected in (
-        ("noise", lambda factor: 0 <= factor < math.inf, "zero or a positive number"),
-        ("state_ridge", lambda factor: 0 <= factor < math.inf, "zero or a positive number"),
-        ("learning_rate", lambda rate: 0 < rate < math.inf, "a positive number"),
-        ("validation_fraction", lambda share: 0 <= share <= 0.5, "between 0 and 0.5"),
-    ):
-        if not (isinstance(values[name], numbers.Real) and is_valid(float(values[name]))):
-            raise ValueError(f"{name} must be {expected}, got {values[name]!r}.")
-        values[name] = float(values[name])
+    checked = Recipe(**values)
+    values |= {name: float(getattr(checked, name)) for name in _FLOAT_OPTIONS}
     methods = {method.lower(): method for method in SCORE_METHODS}
     if (method := str(values["score_method"]).lower().replace("-", "")) not in methods:
         raise ValueError(f"score_method must be one of {listing(SCORE_METHODS)}, got {values['score_method']!r}.")

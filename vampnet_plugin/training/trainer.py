@@ -58,7 +58,10 @@ class Trainer:
             )
         epoch = max(1, len(self.train) // recipe.batch_size)
         steps = min(recipe.epochs * epoch, recipe.step_limit or math.inf)
-        return Schedule(recipe.learning_rate, int(steps), epoch, recipe.patience, recipe.cut, None)
+        is_short = steps < recipe.epochs * epoch
+        return Schedule(
+            recipe.learning_rate, int(steps), epoch, recipe.patience, recipe.cut, None, is_cut_short=is_short
+        )
 
     def sampler(self, coordinates: nn.Module, dim: int | None = None) -> ImportanceSampler:
         """A sampler of the training pairs that matter to the slowest ``dim`` processes in ``coordinates``."""

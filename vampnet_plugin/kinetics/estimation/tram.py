@@ -8,12 +8,16 @@ from itertools import pairwise
 import numpy as np
 from deeptime.markov import TransitionCountEstimator
 from deeptime.markov.msm import TRAM, MarkovStateModel, MaximumLikelihoodMSM, TRAMDataset, TRAMModel
+from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.exceptions import warn
 
 TOLERANCE, MAX_ITERATIONS = 1e-4, 5000
 MBAR_FRAMES = 20_000
+SHARED_FRAMES = 5  # that two windows must have in common for their offset to be known
+CORE_SHARE = 0.68  # of a state's equilibrium weight
 PIECES, PIECE_LAGS = 10, 20  # of each ensemble, for resampling; and their least length
 
 
@@ -56,6 +60,42 @@ def log_weights(energies: Sequence[Array], ensembles: Array) -> list[Array]:
     ]
 
 
+def connected_windows(energies: Sequence[Array], logs: Sequence[Array], ensembles: Array) -> list[Array]:
+    """Group the windows' ensembles by whether frames connect them. MBAR gives an answer even where none do.
+
+    Two windows share a frame as far as it could have come from either. This is the overlap matrix of Klimovich,
+    Shirts and Mobley (J. Comput. Aided Mol. Des. 29, 397, 2015), counted in frames.
+    """
+    windows = np.flatnonzero(ensembles).tolist()
+    sizes = np.bincount(ensembles[windows], [len(logs[index]) for index in windows])[1:]
+    origins = sizes * softmax(np.concatenate([logs[i][:, None] - energies[i][:, 1:] for i in windows]), axis=0)
+    n_groups, groups = connected_components(origins.T @ origins >= SHARED_FRAMES, directed=False)
+    return [np.flatnonzero(groups == group) + 1 for group in range(n_groups)]
+
+
+def core_edges(dtrajs: Sequence[Array], logs: Sequence[Array], ensembles: Array, n_states: int) -> Array:
+    """Return, for each state, the log-weight above which a frame lies near the bottom of its well.
+
+    The windows sample evenly, so a frame's weight follows the equilibrium density at its coordinate.
+    """
+    windows = np.flatnonzero(ensembles).tolist()
+    states, joined = (np.concatenate([each[index] for index in windows]) for each in (dtrajs, logs))
+    edges = []
+    for state in range(n_states):
+        own = np.sort(joined[states == state])[::-1]
+        edges.append(own[np.searchsorted(np.cumsum(softmax(own)), CORE_SHARE)])
+    return np.array(edges)
+
+
+def since_first_core(states: Array, is_in_core: Array) -> Array:
+    """Give each frame the state of the last core that the run visited. The frames before the first have none, and go.
+
+    A run that slides down from a barrier has not come from either well, and would count as a passage.
+    """
+    latest = np.maximum.accumulate(np.where(is_in_core, np.arange(len(states)), -1))
+    return np.asarray(states[latest[latest >= 0]])
+
+
 @dataclass(frozen=True)
 class Runs:
     """Per trajectory: its states, its frames' energies in each ensemble, their :func:`log_weights`, its ensemble."""
@@ -66,6 +106,22 @@ class Runs:
     ensembles: Array
     lagtime: int
     n_states: int
+
+    def between_cores(self) -> "Runs":
+        """Return these runs with the unbiased ones reduced to their passages from one well's core to another's."""
+        edges, kept = core_edges(self.dtrajs, self.logs, self.ensembles, self.n_states), {}
+        for index, states in enumerate(self.dtrajs):
+            if not self.ensembles[index]:
+                states = since_first_core(states, self.logs[index] >= edges[states])
+            if len(states) > self.lagtime:
+                kept[index] = states if self.ensembles[index] else without_recrossings(states, self.lagtime)
+        energies, logs = ([each[i][-len(own) :] for i, own in kept.items()] for each in (self.energies, self.logs))
+        return replace(self, dtrajs=[*kept.values()], energies=energies, logs=logs, ensembles=self.ensembles[[*kept]])
+
+    @property
+    def n_events(self) -> int:
+        """The number of passages in the unbiased runs."""
+        return int(np.sum([np.count_nonzero(np.diff(self.dtrajs[i])) for i in np.flatnonzero(self.ensembles == 0)]))
 
     def window_energies(self) -> Array:
         """The unbiased free energy of each state, according to the windows alone."""
