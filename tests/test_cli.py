@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 import vampnet_plugin as vp
 from vampnet_plugin.cli import arguments, main
 from vampnet_plugin.data.features.kinds import KINDS
+from vampnet_plugin.report.viewers import write_scripts
 from vampnet_plugin.training.recipes import RECIPES
 
 
@@ -215,3 +217,35 @@ def test_conditions(md_folder, tmp_path):
     difference = json.loads((tmp_path / "conditions.json").read_text())["differences"]["<b>"]["stationary_distribution"]
     assert difference["low"][0] < 0 < difference["high"][0]
     assert "&lt;b&gt;" in (tmp_path / "report.html").read_text()
+
+
+def test_the_printed_command_repeats_the_fit(md_folder, tmp_path, capsys):
+    assert run("fit", md_folder / "run-1.xtc", "--top", md_folder / "ala2.pdb", "--out", tmp_path / "a b") == 0
+    program, *words = shlex.split(re.search("To repeat this fit: (.*)", capsys.readouterr().out)[1])
+    assert (program, run(*words)) == ("vampnet", 0)
+    first, second = (json.loads((tmp_path / name / "summary.json").read_text()) for name in ("a b", "a b-repeat"))
+    assert first["timescales_frames"] == second["timescales_frames"]
+
+
+def test_the_default_of_aligned_coordinates_is_said(md_folder, tmp_path, capsys):
+    files = md_folder / "run-1.xtc", "--top", md_folder / "ala2.pdb"
+    assert run("fit", *files, "--states", 2, "--lag", 2, "--out", tmp_path) == 0
+    output = capsys.readouterr()
+    assert "Features: aligned" in output.out
+    assert "An automatic fit would use torsions" in output.err
+
+
+def test_restart_frames_keep_the_names_of_the_input(misread, tmp_path):
+    top = misread / "two_chains/md.gro"
+    data = vp.load(top.with_suffix(".xtc"), top=top, features="torsions")
+    vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data).save(tmp_path / "model")
+    files = top.with_suffix(".xtc"), "--top", top
+    assert run("restart", tmp_path / "model", *files, "--frames", 1, "--format", "gro", "--out", tmp_path) == 0
+    written, given = (path.read_text().splitlines()[2:-1] for path in (tmp_path / "restart-0.gro", top))
+    assert [line[5:15].split() for line in written] == [line[5:15].split() for line in given]
+
+
+def test_viewers_draw_beads_as_chains(helix, tmp_path):
+    write_scripts(tmp_path, 2, helix.topology.subset(helix.topology.select("name CA")))
+    assert "{0 1} {1 2}" in (tmp_path / "states.vmd").read_text()
+    assert "ribbon_trace_atoms" in (tmp_path / "states.pml").read_text()

@@ -12,7 +12,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     owns_process, argv = argv is None, sys.argv[1:] if argv is None else argv
     args = make_parser().parse_args(argv)
-    args.command_line, args.warnings = shlex.join(["vampnet", *argv]), []
+    args.words, args.command_line, args.warnings = argv, shlex.join(["vampnet", *argv]), []
     try:
         with collector_paused(owns_process):
             from vampnet_plugin.cli.commands import run  # which takes seconds

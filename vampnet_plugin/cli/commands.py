@@ -2,36 +2,63 @@
 
 import argparse
 import json
+import shlex
+from itertools import pairwise
 from typing import Any
 
 import vampnet_plugin as vp
 from vampnet_plugin.cli.arguments import MEMORY
 from vampnet_plugin.cli.inputs import load_conditions, load_input, load_saved
+from vampnet_plugin.cli.rescue import rescuing
+from vampnet_plugin.data.limits import refusing_beyond_memory
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_span, format_time
-from vampnet_plugin.exceptions import collected_warnings
+from vampnet_plugin.exceptions import collected_warnings, listing
 from vampnet_plugin.report import folder
 from vampnet_plugin.report.conditions import write_conditions
 from vampnet_plugin.report.results import Results
 
 
 def _print_input(data: Trajectories) -> None:
-    print(f"Time step: {data.provenance.describe_time()}", *data.provenance.notes, sep="\n")
+    featurizer, lines = data.provenance.featurizer, [f"Time step: {data.provenance.describe_time()}"]
+    if featurizer is None:
+        lines.append(f"Features: {data.n_features:,} as given ({listing(data.feature_names)}).")
+    elif featurizer.reason is None:  # which is among the notes
+        lines.append(f"Features: {'+'.join(block.kind for block in featurizer.blocks)}, {data.n_features:,} in all.")
+    print(*lines, *data.provenance.notes, sep="\n")
+
+
+def _print_repeat(args: argparse.Namespace, data: Trajectories) -> None:
+    """Print the command with the defaults spelled out that other options would change."""
+    words, featurizer = list(args.words), data.provenance.featurizer
+    if featurizer is not None and args.features is None:
+        words += ["--features", "auto" if featurizer.reason else "aligned"]
+    if not any(word.startswith("--seed") for word in words):
+        words += ["--seed", str(args.seed)]
+    pairs = pairwise(["", *words])
+    words = [word for before, word in pairs if "--out" not in (before, word.partition("=")[0])]
+    print(
+        "To repeat this fit:",
+        shlex.join(["vampnet", *words, "--out", f"{args.out if args.out.name else args.out.absolute()}-repeat"]),
+    )
 
 
 def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories, coordinates: Any = None) -> None:
     with collected_warnings(args.warnings):
         model = estimator.fit_fetch(data)
-    results = Results(model, data, earlier_warnings=args.warnings)
-    args.warnings[:] = results.warnings
-    with folder.staged(args.out, args.files_written, args.overwrite) as stage:
-        folder.write_fit(results, stage, args.command_line, coordinates)
+    with rescuing(model):
+        results = Results(model, data, earlier_warnings=args.warnings)
+        args.warnings[:] = results.warnings
+        with folder.staged(args.out, args.files_written, args.overwrite) as stage:
+            folder.write_fit(results, stage, args.command_line, coordinates)
     _print_numbers(results)
     _print_input(data)
     if model.choice:
         print(f"{model.choice.headline}.", *model.choice.reasons, sep="\n")
     if results.ck_test:
         print(results.ck_test.verdict)
+    if args.command == "fit":
+        _print_repeat(args, data)
     print(f"Report: {args.out / 'report.html'}")
 
 
@@ -122,10 +149,11 @@ def _conditions(args: argparse.Namespace) -> None:
     with collected_warnings(args.warnings):
         data = load_conditions(args)
         result = vp.compare_conditions(data, args.states, args.lag, seed=args.seed)
-    with folder.staged(args.out, args.files_written, args.overwrite) as stage:
+    with rescuing(result.model), folder.staged(args.out, args.files_written, args.overwrite) as stage:
         write_conditions(result, stage, args.command_line)
     print(result)
-    _print_input(next(iter(data.values())))
+    _print_input(first := next(iter(data.values())))
+    _print_repeat(args, first)
     print(f"Report: {args.out / 'report.html'}")
 
 
@@ -150,4 +178,5 @@ def run(args: argparse.Namespace) -> None:
         return _export(args)
     command, args.files_written = _COMMANDS[args.command]
     folder.earlier_results(args.out, args.files_written, args.overwrite)
-    command(args)
+    with refusing_beyond_memory("This command", "Use --cache, a --stride or fewer features, or raise the limit."):
+        command(args)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin import plots
+from vampnet_plugin.data.files import naming
 from vampnet_plugin.data.structures import write_states
 from vampnet_plugin.report.figures import figures
 from vampnet_plugin.report.page import render
@@ -49,7 +50,7 @@ def earlier_results(folder: Path, ours: re.Pattern[str], overwrite: bool) -> lis
 def staged(folder: Path, ours: re.Pattern[str], overwrite: bool) -> Iterator[Path]:
     """A folder to write to, whose files replace the earlier results only once all are complete."""
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+    with naming(folder), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
         yield Path(name)
         stale = set(earlier_results(folder, ours, overwrite))
         for path in list(Path(name).iterdir()):
@@ -68,7 +69,7 @@ def write_fit(results: Results, folder: Path, command: str, coordinates: dict[st
         (folder / f"{name}.png").write_bytes(image)
     if results.structures:
         write_states(results.structures, folder, overwrite=False)
-        write_scripts(folder, len(results.structures), results.structures[0].n_residues)
+        write_scripts(folder, len(results.structures), results.structures[0].topology)
     (folder / "summary.json").write_text(json.dumps(results.summary() | {"command": command}, indent=2))
     (folder / "report.html").write_text(render(results, images, "VAMPnet report", command), encoding="utf-8")
 
