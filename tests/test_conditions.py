@@ -63,12 +63,11 @@ def test_a_switch_that_a_mutation_flips_is_no_label(has_label):
         np.column_stack([switch_beside_a_process(share, rng), has_label * share + 0.1 * rng.normal(size=60_000)])
         for share in (0.01, 0.99)
     ]
-    mixing = np.linalg.qr(rng.normal(size=(3, 3)))[0] if has_label else np.eye(3)
-    result = vp.compare_conditions({"wild": raw[0] @ mixing, "mutant": raw[1] @ mixing}, 4, 1)
-    states = np.concatenate(result.model.dtrajs([each @ mixing for each in raw]))
+    result = vp.compare_conditions({"wild": raw[0], "mutant": raw[1]}, 4, 1)
+    states = np.concatenate(result.model.dtrajs(raw))
     is_on = np.bincount(states, np.concatenate(raw)[:, 0], 4) / np.bincount(states, minlength=4) > 0.5
     assert result.difference("stationary_distribution").estimate[is_on].sum() == pytest.approx(0.98, abs=0.015)
-    assert bool(result.hidden) == has_label
+    assert result.hidden == ["feature 2"] * has_label
 
 
 def test_markovian_conditions_are_judged_apart(no_warnings):
@@ -79,3 +78,18 @@ def test_markovian_conditions_are_judged_apart(no_warnings):
     for name, matrix in chains.items():
         expected = kt.Case([], [], matrix).timescales
         np.testing.assert_allclose(result.conditions[name].prior.timescales(), expected, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::vampnet_plugin.VAMPNetWarning")
+def test_two_real_peptides(shared, tmp_path):
+    folder, order = shared / "asp7_glu7", ["N", "CA", "CB", "CG", "OD1", "OD2", "C", "O", "OXT"]
+    with pytest.warns(vp.VAMPNetWarning, match="the atoms are in another order"):
+        vp.load(folder / "asp7.xtc", top=folder / "asp7.pdb", features="torsions")
+    atoms = [line for line in (folder / "asp7.pdb").read_text().splitlines() if line.startswith("ATOM")]
+    atoms.sort(key=lambda line: (int(line[22:26]), order.index(line[12:16].strip())))
+    (tmp_path / "asp7.pdb").write_text("\n".join(atoms))
+    both = vp.load(folder / "*.xtc", top=[tmp_path / "asp7.pdb", folder / "glu7.pdb"], features="torsions")
+    result = vp.compare_conditions({"asp7": both[:1], "glu7": both[1:]}, 2, 1)
+    counted = [np.bincount(states, minlength=2) / len(states) for states in result.model.dtrajs(both)]
+    assert result.hidden == []
+    np.testing.assert_allclose(result.difference("stationary_distribution").estimate, counted[1] - counted[0], atol=0.1)

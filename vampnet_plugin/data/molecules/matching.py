@@ -12,6 +12,7 @@ from vampnet_plugin.data.molecules.system import POLYMERS, SOLVENTS, Residue, Sy
 
 _BACKBONE = {"N", "H", "CA", "HA", "C", "O", "OXT", "CB", "BB", "P", "OP1", "OP2"}  # and a sugar's primed atoms
 MOST_MUTATED = 0.5
+PEPTIDE_RESIDUES = 20
 
 
 class Match(NamedTuple):
@@ -51,6 +52,9 @@ def _residue_pairs(ours: System, theirs: System) -> list[tuple[int, int]]:
     pairs = [(polymers[0][i], polymers[1][j]) for i, j in _aligned(*sequences)]
     if sum(_identity(ours.residues[i]) != _identity(theirs.residues[j]) for i, j in pairs) > MOST_MUTATED * len(pairs):
         pairs = []
+    # Peptides of one length, such as two homopolymers, are compared position by position however much they differ.
+    if len(pairs) <= len(polymers[0]) / 2 and len(polymers[0]) == len(polymers[1]) <= PEPTIDE_RESIDUES:
+        pairs = list(zip(*polymers, strict=True))
     waiting, left = defaultdict(list), []
     for index in reversed(range(len(theirs.residues))):
         if theirs.residues[index].kind not in POLYMERS:
