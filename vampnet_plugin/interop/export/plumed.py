@@ -93,7 +93,8 @@ def _molecular(featurizer: Featurizer, template: Path) -> tuple[Lines, dict[Path
     lines = ["WHOLEMOLECULES " + " ".join(f"ENTITY{i}={_serials(atoms)}" for i, atoms in enumerate(entities))] * bool(
         entities
     )
-    if len(np.intersect1d(chains, system.molecule_of[used])) > 1:
+    spans_chains = any(block.kind not in ("torsions", "chi") for block in blocks)
+    if spans_chains and len(np.intersect1d(chains, system.molecule_of[used])) > 1:
         lines.append(f"# {CHAINS_APART}")
         warn(CHAINS_APART)
     last: list[str] = []
