@@ -102,3 +102,31 @@ def test_columns_choose_among_md_features(helix, tmp_path):
     np.testing.assert_allclose(vp.load_model(tmp_path / "model").transform(helix), model.transform(few)[0], atol=1e-6)
     with pytest.raises(ValueError, match="no such feature"):
         vp.load(helix, features="torsions", columns=["no such feature"])
+
+
+def with_molecules(frames, name, centres):
+    """Add three-atom molecules, one at each of the ``(frames, molecules, 3)`` centres."""
+    topology = frames.topology.copy()
+    for _ in range(centres.shape[1]):
+        residue = topology.add_residue(name, topology.add_chain(), topology.n_residues + 1)
+        for atom in ("C1", "C2", "C3"):
+            topology.add_atom(atom, md.element.carbon, residue)
+    xyz = (centres[:, :, None] + 0.1 * np.eye(3)).reshape(len(frames), -1, 3)
+    return md.Trajectory(np.concatenate([frames.xyz, xyz], axis=1), topology, frames.time)
+
+
+def test_a_drug_in_a_membrane_with_a_cosolvent(misread):
+    frames, rng = md.load(str(misread / "membrane.xtc"), top=str(misread / "membrane.gro")), np.random.default_rng(0)
+    frames = with_molecules(frames, "XYZ", 4 * rng.random((len(frames), 30, 3)))
+    data = vp.load(with_molecules(frames, "DRG", 4 * rng.random((len(frames), 1, 3))), features="auto")
+    assert data.n_features == 20
+    assert all("DRG" in name for name in data.feature_names)
+    assert "30 × XYZ" in data.provenance.featurizer.reason.partition("Left out")[2]
+
+
+def test_a_dimer_with_a_ligand_in_each_site(helix):
+    dimer = helix.stack(md.Trajectory(helix.xyz + np.array([1.5, 0, 0]), helix.topology))
+    sites = dimer.xyz[:, [10, 82]] + 0.4
+    first, swapped = (vp.load(with_molecules(dimer, "LIG", each), features="auto") for each in (sites, sites[:, ::-1]))
+    assert (first.n_features, first.provenance.featurizer.n_ligands) == (48, 2)
+    np.testing.assert_allclose(first[0], swapped[0], atol=1e-6)
