@@ -3,7 +3,8 @@
 A network with ten states is trained at a short lag, and five more, each without a fifth of the runs. Its states are
 joined step by step, the most quickly exchanging first. The model gets the finest level whose states all last, and are
 all recognised in runs that a network has never seen. If that level hides the slowest process, as happens when few runs
-show it, that process keeps a state of its own, and only the other states must be agreed on.
+show it, that process keeps a state of its own, and only the other states must be agreed on. Ten states can
+memorise so much that they dilute the one real process, so two states are tried before the data is said to have none.
 """
 
 from collections.abc import Sequence
@@ -104,17 +105,18 @@ class Process(NamedTuple):
     correlation: float
 
 
-def hidden_slowest(processes: Sequence[Process], shortest: float) -> Process | None:
+def hidden_slowest(processes: Sequence[Process], shortest: float, memorises: bool = False) -> Process | None:
     """Return the slowest process that is not memorised, if it lasts and the agreed level hides it.
 
-    A process with few events need not be confirmed, because most subsets of the runs can hardly time it. If the network
-    has plainly memorised others, which fail although they are often seen, it must be recognised more clearly.
+    A process with few events need not be confirmed, because most subsets of the runs can hardly time it. It must be
+    recognised more clearly if the data is known to invite memorising: because the caller says so, because processes
+    fail although they are often seen, or because a slower one was passed over.
     """
-    memorises = any(p.timescale > shortest and p.n_events >= RARE_EVENTS and not p.is_confirmed for p in processes)
-    required = SEEN_BEYOND_MEMORY if memorises else SEEN_ELSEWHERE
-    for process in processes:
+    memorises |= any(p.timescale > shortest and p.n_events >= RARE_EVENTS and not p.is_confirmed for p in processes)
+    for rank, process in enumerate(processes):
         if process.timescale <= shortest or process.share >= HIDDEN:
             break
+        required = SEEN_BEYOND_MEMORY if memorises or (rank and not process.is_confirmed) else SEEN_ELSEWHERE
         if process.correlation >= required and (process.is_confirmed or process.n_events < RARE_EVENTS):
             return process
     return None

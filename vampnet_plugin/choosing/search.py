@@ -112,10 +112,14 @@ def choose(plans: Plans, problem: Problem, n_states: int | None, lagtime: int | 
         fit = _trained(plans, problem, size, lag)
         scan = dict(sorted((scan | {lag: _timescales(fit)}).items()))
     unchosen = Choice(1, lag, False, [wording.NOTHING_SLOW], [], list(scan), list(scan.values()), step)
-    return _choose_states(fit, replace(unchosen, shortest=rule.shortest_timescale(np.array(scan[lag]), lag)), why_lag)
+    unchosen = replace(unchosen, shortest=(shortest := rule.shortest_timescale(np.array(scan[lag]), lag)))
+    outcome = _choose_states(fit, unchosen, why_lag)
+    if outcome.single_state is None or scan[lag][0] <= shortest:
+        return outcome
+    return _choose_states(_trained(plans, problem, 2, lag), unchosen, why_lag, memorises=True)
 
 
-def _choose_states(fit: Fit, choice: Choice, why_lag: str) -> Outcome:
+def _choose_states(fit: Fit, choice: Choice, why_lag: str, memorises: bool = False) -> Outcome:
     """Complete ``choice``, which is so far that of a single state, with the level of ``fit`` that the runs agree on."""
     sampled, folds, shortest, step = fit.kinetics.sampled, fit.train_folds(), choice.shortest or 0.0, choice.timestep_ps
     guesses = Guesses.of(fit.network, folds)
@@ -124,7 +128,7 @@ def _choose_states(fit: Fit, choice: Choice, why_lag: str) -> Outcome:
     processes = _processes(
         fit, folds, guesses, groupings[n_states - 2] if n_states > 1 else np.zeros(sampled.n_states, int)
     )
-    if (added := rule.hidden_slowest(processes, shortest)) is not None:
+    if (added := rule.hidden_slowest(processes, shortest, memorises)) is not None:
         levels, groupings = zip(*guesses.levels(sampled, added.rare_states), strict=True)
         n_states = max(2, rule.finest_agreed(levels, shortest))
     choice = replace(choice, levels=levels)
