@@ -6,7 +6,19 @@ import warnings
 import torch
 
 import vampnet_plugin as vp
-from benchmarks import accuracy, answers, conditions, coverage, features, paper, proteins, quotable, results, speed
+from benchmarks import (
+    accuracy,
+    answers,
+    conditions,
+    coverage,
+    features,
+    own_sets,
+    paper,
+    proteins,
+    quotable,
+    results,
+    speed,
+)
 
 BENCHMARKS = {
     function.__name__: function
@@ -39,6 +51,7 @@ BENCHMARKS = {
         answers.choice_scarce,
         answers.choice_systems,
         answers.passage_times,
+        own_sets.own_sets,
         answers.trypsin_binding,
         answers.restarts,
         conditions.conditions,

@@ -15,9 +15,11 @@ _HOMES = {
     "VAMPNetModel": "model",
     "compare": "studies.comparison",
     "compare_conditions": "studies.conditions",
+    "compare_features": "studies.feature_sets",
     "load": "data.loading",
     "load_model": "model",
     "scan": "studies.scanning",
+    "side_by_side": "studies.side_by_side",
     "tram": "studies.umbrellas",
     "write_report": "report",
 }
@@ -31,7 +33,9 @@ if TYPE_CHECKING:
     from vampnet_plugin.studies.comparison import compare
     from vampnet_plugin.studies.conditions import compare_conditions
     from vampnet_plugin.studies.ensemble import VAMPNetEnsemble
+    from vampnet_plugin.studies.feature_sets import compare_features
     from vampnet_plugin.studies.scanning import scan
+    from vampnet_plugin.studies.side_by_side import side_by_side
     from vampnet_plugin.studies.umbrellas import tram
 else:
 
@@ -56,11 +60,13 @@ __all__ = [
     "__version__",
     "compare",
     "compare_conditions",
+    "compare_features",
     "datasets",
     "load",
     "load_model",
     "plots",
     "scan",
+    "side_by_side",
     "tram",
     "write_report",
 ]

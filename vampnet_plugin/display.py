@@ -1,18 +1,86 @@
-"""Small tables that read well in a terminal and in a notebook."""
+"""Small tables that read well in a terminal and in a notebook, and their numbers as DataFrames and CSV files."""
 
+import csv
+import math
+import numbers
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from vampnet_plugin.data.files import atomic_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Record = dict[str, Any]  # one row of numbers and names, by column
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def record(
+    quantity: str, estimate: Any, low: Any = math.nan, high: Any = math.nan, unit: Any = "", **labels: Any
+) -> Record:
+    """Return a row that holds an estimate with its 95 % interval. ``labels`` say what it belongs to."""
+    return {"quantity": quantity, **labels, "estimate": estimate, "low": low, "high": high, "unit": unit}
+
+
+def time_record(
+    quantity: str, time: float, low: float, high: float, timestep_ps: float | None, **labels: Any
+) -> Record:
+    """Return the row of a time that is given in frames. It is in picoseconds where the time step is known."""
+    step = timestep_ps or 1
+    return record(quantity, time * step, low * step, high * step, "ps" if timestep_ps else "frames", **labels)
+
+
+def _csv_cell(value: Any) -> Any:
+    """A spreadsheet would run a name that begins like a formula, unless an apostrophe comes first."""
+    if isinstance(value, numbers.Real):
+        return "" if math.isnan(value) else int(value) if isinstance(value, numbers.Integral) else float(value)
+    return "" if value is None else "'" * str(value).lstrip(" ").startswith(_FORMULA_SIGNS) + str(value)
+
+
+class Tabular:
+    """Something whose :meth:`records` can be taken on to other programs."""
+
+    def records(self) -> list[Record]:
+        """Return the rows, with numbers as numbers."""
+        raise NotImplementedError
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return the rows as a pandas DataFrame. Times are in picoseconds, or else in frames, as its "unit" says."""
+        import pandas as pd  # which is slow to import
+
+        return pd.DataFrame(self.records())
+
+    def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
+        """Write the rows as a CSV file in UTF-8. Text is quoted, and is never taken for a formula."""
+        rows, path = self.records(), Path(path)
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+            lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
+            csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_csv_cell, line) for line in lines)
+        return path
 
 
 @dataclass(frozen=True, repr=False)
-class TextTable:
+class TextTable(Tabular):
     """A title, a header and rows of text, with notes below."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+
+    def records(self) -> list[Record]:
+        """Return the rows as they are shown, as text."""
+        columns = [
+            f"{name} ({i})" if name in self.header[:i] else name or "quantity" for i, name in enumerate(self.header)
+        ]
+        return [dict(zip(columns, row, strict=True)) for row in self.rows]
 
     def __repr__(self) -> str:
         lines = [self.header, *self.rows]
@@ -32,7 +100,7 @@ class TextTable:
         return f"<div><p><b>{escape(self.title)}</b></p>{table}{notes}</div>"
 
 
-class ShownAsTable:
+class ShownAsTable(Tabular):
     """A result whose printed and notebook forms are its :meth:`table`."""
 
     def table(self) -> TextTable:

@@ -1,7 +1,7 @@
 """The estimator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from vampnet_plugin.choosing.search import Outcome, choose
 from vampnet_plugin.data.checks import check_all_finite, frame_weights, survey, warn_of_short
 from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.data.loading import conform, read
+from vampnet_plugin.data.readers.loaders import is_loader, lag_of_pairs
 from vampnet_plugin.data.readers.objects import looks_like_pairs, warn_of_pairs
 from vampnet_plugin.data.run_checks import warn_of_mixed_runs
 from vampnet_plugin.data.trajectories import Trajectories
@@ -27,7 +28,7 @@ from vampnet_plugin.kinetics.estimation.estimates import Memory
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.progress import progress_bar
 from vampnet_plugin.training.network import usable_device
-from vampnet_plugin.training.recipes import RECIPES, Recipe, adjusted
+from vampnet_plugin.training.recipes import RECIPES, SMALLEST_BATCH, Recipe, adjusted
 
 AUTO = "auto"
 _RECIPE_OPTIONS = (
@@ -214,6 +215,8 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
             )
             raise ValueError(f"{kind}, so there is no memory to correct for. Leave out memory=True.")
         lagtime = 1 if lag is None else trajectories.lag_in_frames(lag)
+        if trajectories.paired and lag_of_pairs(data) not in (None, lagtime):
+            raise ValueError(f"The pairs are {lag_of_pairs(data)} frames apart, and the estimator's lag is {lagtime}.")
         check_enough_pairs(len(trajectories.pairs(lagtime)), n_states or 2)
         standardisation = survey(trajectories)
         warn_of_short(trajectories, lagtime)
@@ -235,22 +238,106 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         )
 
     def fit(
-        self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
+        self,
+        data: Any,
+        weights: Any = None,
+        validation_data: Any = None,
+        validation_weights: Any = None,
+        *,
+        n_epochs: int | None = None,
+        validation_loader: Any = None,
+        progress: Any = None,
+        y: Any = None,
     ) -> "VAMPNet":
         """Train a new model. After an interrupt, :meth:`fetch_model` gives the best one so far.
 
         Parameters
         ----------
-        data : a ``(frames, features)`` array, a sequence of them, or what :func:`load` returns
-        weights : one number per frame, as one array per trajectory; a pair has its first frame's weight
-        validation_data, validation_weights : replace the part of ``data`` that is otherwise held out
+        data
+            A ``(frames, features)`` array, a sequence of them, or what :func:`load` returns. A ``DataLoader`` or a
+            subset of one of deeptime's datasets supplies its lag and batch size too, unless the estimator has its own.
+        weights : optional
+            One number per frame, as one array per trajectory. A pair has the weight of its first frame.
+        validation_data, validation_weights : optional
+            They replace the part of ``data`` that is otherwise held out.
+        n_epochs, validation_loader, progress : optional
+            deeptime's names for ``epochs``, ``validation_data`` and showing progress bars, for this fit alone.
+        y : optional
+            scikit-learn's targets, which are ignored.
         """
-        plan = self.plan()
-        problem = self.problem(data, weights, validation_data, validation_weights)
+        if validation_loader is not None and validation_data is not None:
+            raise ValueError("validation_loader is another name for validation_data. Give only one of them.")
+        validation_data = validation_loader if validation_data is None else validation_data
+        fitter = self._for_script(data, validation_data, n_epochs, progress)
+        plan, problem = fitter.plan(), fitter.problem(data, weights, validation_data, validation_weights)
         self._parts, self._is_stale = {}, False
-        self._train(plan, problem)
+        try:
+            fitter._train(plan, problem)
+        finally:
+            self._model = fitter._model or self._model
         self._parts = {"fit": (problem.data, frame_weights(weights, problem.data))}
         return self
+
+    def _for_script(self, data: Any, validation_data: Any, n_epochs: int | None, progress: Any) -> "VAMPNet":
+        """Return an estimator with the settings that deeptime's scripts give to their loaders and to ``fit``."""
+        changes: dict[str, Any] = {"epochs": n_epochs, "progress": None if progress is None else bool(progress)}
+        if self.batch_size is None and is_loader(data) and data.batch_size:
+            changes["batch_size"] = max(data.batch_size, SMALLEST_BATCH)
+        if known := {lag_of_pairs(each) for each in (data, validation_data)} - {None}:
+            changes["lagtime"], *others = {*known, self._given()[1]} - {None}
+            if others:
+                raise ValueError(
+                    f"The datasets and the estimator have different lags: {changes['lagtime']} and {others[0]}."
+                )
+        changes = {name: value for name, value in changes.items() if value is not None}
+        return variant(self, **changes) if changes else self
+
+    def _fitted(self) -> VAMPNetModel:
+        if (model := self.fetch_model()) is None:
+            from sklearn.exceptions import NotFittedError  # a ValueError, and slow to import
+
+            raise NotFittedError("This estimator contains no model yet. Call fit first.")
+        return model
+
+    def transform(self, data: Any, **options: Any) -> Any:
+        """Return the memberships of ``data`` in the latest model."""
+        return self._fitted().transform(data, **options)
+
+    def fit_transform(self, data: Any, fit_options: Any = None, transform_options: Any = None, *, y: Any = None) -> Any:
+        """Fit, and return the memberships. Targets that scikit-learn passes as the second argument are ignored."""
+        return super().fit_transform(data, fit_options if isinstance(fit_options, Mapping) else None, transform_options)
+
+    def score(self, data: Any, y: Any = None) -> float:
+        """Return the model's VAMP-E score on ``data``, by which scikit-learn compares estimators. ``y`` is ignored.
+
+        Scores are comparable only at one lag, since every process has decayed further at a longer one.
+        """
+        return self._fitted().score(data, "E")
+
+    @property
+    def train_scores(self) -> Array:
+        """Rows of the step and the VAMP-2 score on the training data, as deeptime's ``VAMPNet`` has them."""
+        history = self._fitted().history
+        return np.column_stack([history.steps, history.train_scores])
+
+    @property
+    def validation_scores(self) -> Array:
+        """Rows of the step and the VAMP-2 score on the validation data."""
+        history = self._fitted().history
+        return np.column_stack([history.steps, history.validation_scores])
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of features of the fit, under scikit-learn's name."""
+        return self._fitted().n_features
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.has_model
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags, TransformerTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False), transformer_tags=TransformerTags())
 
     def settle(self, plan: Plan, problem: Problem) -> tuple[Plan, Problem, Outcome | None]:
         """Choose all that is "auto". Return the settings, the data at the lag, and the outcome of any search."""

@@ -44,6 +44,13 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def one_of(name: str, value: str, choices: Iterable[str]) -> str:
+    """Return ``value``, or raise an error that names the argument and its choices."""
+    if value not in (choices := list(choices)):
+        raise ValueError(f"{name} must be one of {listing(map(repr, choices), 12)}, got {value!r}.")
+    return value
+
+
 def as_list(values: object, name: str) -> list[Any]:
     """``values`` as a list with at least one entry, or an error that names the argument."""
     if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):

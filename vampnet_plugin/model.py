@@ -26,12 +26,11 @@ from vampnet_plugin.data.readers.objects import as_trajectories, is_array_like, 
 from vampnet_plugin.data.structures import StructureReader, write_states
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag, format_time, same_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import warn, whole_number
 from vampnet_plugin.kinetics.analysis import Kinetics, interpretation
 from vampnet_plugin.kinetics.analysis.biased import NO_KINETICS, Equilibrium, kinetics_class
 from vampnet_plugin.kinetics.analysis.binding import Binding
-from vampnet_plugin.kinetics.analysis.kinetics import States
 from vampnet_plugin.kinetics.analysis.rates import PassageTimes, Rates
 from vampnet_plugin.kinetics.estimation import lumping
 from vampnet_plugin.kinetics.estimation.corrected import CorrectedModel, Correction
@@ -325,6 +324,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
             memberships, trajectories, self.lagtime, reversible, weights, self.transform, None, later, memory
         )
         kinetics = kinetics if groups is None else kinetics.lumped(groups)
+        kinetics.is_one_array = len(trajectories) == 1 and (is_array_like(data) or is_md_trajectory(data))
         kinetics.held_out = self.held_out if self._was_trained_on(kinetics) else None
         return kinetics
 
@@ -408,15 +408,15 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def rates(
         self,
         data: Any,
-        source: States,
-        target: States,
+        source: Any,
+        target: Any,
         *,
         n_samples: int = 200,
         seed: int | None = 0,
         lagtime: Lag | None = None,
         weights: Any = None,
     ) -> Rates:
-        """The passage time, rate, free-energy difference and pathways from some states to others, with intervals."""
+        """The passage time, rate, free-energy difference and pathways between states or sets of frames."""
         return self.kinetics(data, None, weights).rates(source, target, n_samples, seed, lagtime)
 
     def passage_times(
@@ -428,8 +428,8 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def binding(
         self,
         data: Any,
-        bound: States,
-        unbound: States,
+        bound: Any,
+        unbound: Any,
         temperature: float = 300.0,
         concentration: float | str | None = None,
         *,
@@ -528,6 +528,12 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         from vampnet_plugin.interop.export import export  # which builds on this module
 
         return export(self, path, outputs, inputs, index, top, overwrite)
+
+    def records(self) -> list[Record]:
+        """Return the timescales, numbered from 1, and the states' populations. Intervals need :meth:`bootstrap`."""
+        times = enumerate(() if self.is_biased else self._koopman.timescales(), start=1)
+        rows = [time_record("timescale", time, np.nan, np.nan, self.timestep_ps, index=i) for i, time in times]
+        return rows + [record("population", share, index=i) for i, share in enumerate(self.stationary_distribution)]
 
     def table(self) -> TextTable:
         """Populations, timescales and warnings."""

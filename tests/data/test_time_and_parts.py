@@ -109,3 +109,13 @@ def test_bias_columns_are_no_features(shared):
     with pytest.warns(vp.VAMPNetWarning, match=r"biased run \(metad.bias\)"):
         assert vp.load(path).feature_names == ["phi", "psi"]
     assert vp.load(path, columns=["metad.rct"]).n_features == 1
+
+
+@pytest.mark.parametrize("skip", [7, "7", "70 ps", "65 ps"])
+def test_the_start_of_each_run_can_be_skipped(awkward, skip):
+    files = {"source": awkward / "helix.xtc", "top": awkward / "helix.pdb"}
+    data = vp.load(**files, stride=2, skip=skip)
+    np.testing.assert_array_equal(data[0], vp.load(**files)[0][8::2])
+    assert data.sources[0].locate(0) == (0, 8)
+    with pytest.raises(ValueError, match="leaves nothing"):
+        vp.load(**files, skip="1 ns")

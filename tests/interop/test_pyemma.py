@@ -94,3 +94,44 @@ def test_the_stage_keeps_the_time_step_and_follows_its_input(md_data):
     assert (stage.model.timestep_ps, stage.model.lagtime, len(stage.dtrajs)) == (1, 2, 3)
     stage.data_producer = pyemma.coordinates.source([md_data[1][:100]])
     np.testing.assert_array_equal(stage.dtrajs, [stage.model.dtrajs(md_data[1][:100])])
+
+
+@pytest.mark.parametrize("with_chain", [False, True])
+def test_the_stage_saves_and_loads(source, stage, tmp_path, with_chain):
+    stage.save(path := str(tmp_path / "models.h5"), model_name="net", save_streaming_chain=with_chain)
+    loaded, frames = pyemma.load(path, model_name="net"), source.get_output()[0]
+    np.testing.assert_allclose(loaded.transform(frames), stage.transform(frames))
+    np.testing.assert_array_equal(loaded.timescales, stage.timescales)
+    assert list(pyemma.list_models(path)) == ["net"]
+    if with_chain:
+        np.testing.assert_array_equal(loaded.dtrajs, stage.dtrajs)
+    with pytest.raises(RuntimeError, match="exists"):
+        stage.save(path, model_name="net")
+
+
+def test_names_and_structures_come_from_the_source(source, stage, tmp_path):
+    assert stage.model.important_features(source).names == source.featurizer.describe()
+    for state, path in enumerate(stage.write_structures(tmp_path, 5)):
+        assert stage.model.dtrajs(source.featurizer.transform(md.load(str(path)))).tolist() == [state] * 5
+
+
+def test_the_msm_has_what_scripts_use(stage, tmp_path):
+    msm = stage.to_msm(dt_traj="0.1 ns")
+    assert (msm.dt_traj, msm.active_set.tolist()) == ("0.1 ns", [0, 1])
+    assert msm.timescales()[0] == pytest.approx(0.1 * stage.timescales[0], rel=0.02)
+    shares = np.concatenate(msm.trajectory_weights()) @ np.concatenate(stage.get_output())
+    np.testing.assert_allclose(shares, msm.pi, atol=0.01)
+    test = msm.cktest(2, mlags=4)
+    assert test.lagtimes.tolist() == [0, 2, 4, 6]
+    assert (test.predictions_conf[0] <= test.predictions + 1e-9).all()
+    assert (test.nsets, test.passed) == (2, True)
+    msm.save(str(tmp_path / "msm.h5"))
+    np.testing.assert_allclose(pyemma.load(str(tmp_path / "msm.h5")).timescales(), msm.timescales())
+
+
+def test_a_pyemma_msm_beside_the_network(source, stage):
+    clustering = pyemma.coordinates.cluster_kmeans(source, k=20, fixed_seed=1, n_jobs=1)
+    msm = pyemma.msm.estimate_markov_model(clustering.dtrajs, 2, dt_traj="1 ps")
+    both = vp.side_by_side(stage.model, source, msm)
+    np.testing.assert_allclose(both.msm.timescales(3), msm.timescales(3))
+    assert both.jaccard.min() > 0.9

@@ -5,7 +5,7 @@ from typing import Any
 
 from vampnet_plugin.choosing.rule import Level
 from vampnet_plugin.data.units import format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, time_record
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +59,20 @@ class Choice(ShownAsTable):
         """The runners-up in words."""
         return [
             f"Runner-up: {n} states at {format_time(lag, self.timestep_ps)}; {why}." for n, lag, why in self.runners_up
+        ]
+
+    def records(self) -> list[Record]:
+        """Return the levels, or without any the timescales of the search."""
+        step, unknown = self.timestep_ps, float("nan")
+        if self.levels:
+            return [
+                time_record("shortest timescale", time, unknown, unknown, step, states=n, agreement=agreement)
+                for n, agreement, time in self.levels
+            ]
+        return [
+            time_record("timescale", time, unknown, unknown, step, lag_in_frames=lag, index=index)
+            for lag, times in zip(self.lagtimes, self.timescales, strict=True)
+            for index, time in enumerate(times, start=1)
         ]
 
     def table(self) -> TextTable:

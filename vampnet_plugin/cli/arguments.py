@@ -41,6 +41,7 @@ def _add_input(parser: argparse.ArgumentParser, has_files: bool = True) -> None:
     add("--ligand", help="the ligand's atoms, for ligand_contacts")
     add("--no-periodic", dest="periodic", action="store_false", help="ignore the periodic box")
     add("--stride", type=int, help="keep every so many frames")
+    add("--skip", help='the start of each run to leave out: stored frames, or a time such as "10 ns"')
     add("--timestep", help='the time between stored frames, such as "1 ps"')
     add("--columns", type=_names, metavar="A,B", help="the columns of a table, or the features of MD files, to use")
     add("--angles", type=_names, metavar="A,B", help="the columns that are angles")
@@ -77,6 +78,20 @@ def make_parser() -> argparse.ArgumentParser:
     for command in (fit, conditions):
         command.add_argument("--states", type=_states, default="auto", help="the number of states (default: auto)")
         command.add_argument("--lag", default="auto", help=f"{_LAG} (default: auto)")
+    fit.add_argument(
+        "--try-features",
+        nargs="*",
+        metavar="KIND",
+        help="fit the features that score best on held-out data: among these, or all that suit the system",
+    )
+    fit.add_argument(
+        "--side-by-side",
+        nargs="?",
+        type=int,
+        const=True,
+        metavar="CLUSTERS",
+        help="also build a TICA and k-means MSM, and write side-by-side.html",
+    )
     fit.add_argument("--reversible", action="store_true", help="enforce detailed balance, reweighted to equilibrium")
     fit.add_argument(
         "--memory",
@@ -86,6 +101,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--recipe", choices=list(RECIPES), default="default")
     fit.add_argument("--device", default="cpu", help="a torch device, such as cuda")
+    demo.set_defaults(side_by_side=None)
     compare = commands.add_parser("compare", help="cross-validate VAMPnets beside TICA and k-means MSMs")
     _add_input(compare)
     compare.add_argument("--lag", required=True, help=_LAG)

@@ -4,19 +4,22 @@ import argparse
 import json
 import shlex
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import vampnet_plugin as vp
 from vampnet_plugin.cli.arguments import MEMORY
+from vampnet_plugin.cli.feature_trial import best_features
 from vampnet_plugin.cli.inputs import load_conditions, load_input, load_saved
 from vampnet_plugin.cli.rescue import rescuing
 from vampnet_plugin.data.limits import refusing_beyond_memory
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_span, format_time
-from vampnet_plugin.exceptions import collected_warnings, listing
+from vampnet_plugin.exceptions import collected_warnings, listing, warn
 from vampnet_plugin.report import folder
-from vampnet_plugin.report.conditions import write_conditions
 from vampnet_plugin.report.results import Results
+from vampnet_plugin.studies.feature_sets import FeatureComparison
+from vampnet_plugin.studies.side_by_side import SideBySide
 
 
 def _print_input(data: Trajectories) -> None:
@@ -31,7 +34,7 @@ def _print_input(data: Trajectories) -> None:
 def _print_repeat(args: argparse.Namespace, data: Trajectories) -> None:
     """Print the command with the defaults spelled out that other options would change."""
     words, featurizer = list(args.words), data.provenance.featurizer
-    if featurizer is not None and args.features is None:
+    if featurizer is not None and args.features is None and getattr(args, "try_features", None) is None:
         words += ["--features", "auto" if featurizer.reason else "aligned"]
     if not any(word.startswith("--seed") for word in words):
         words += ["--seed", str(args.seed)]
@@ -43,20 +46,42 @@ def _print_repeat(args: argparse.Namespace, data: Trajectories) -> None:
     )
 
 
-def _analyse(args: argparse.Namespace, estimator: vp.VAMPNet, data: Trajectories, coordinates: Any = None) -> None:
+def _beside_an_msm(args: argparse.Namespace, results: Results, stage: Path) -> SideBySide | None:
+    """Write the comparison with an MSM. If there can be none, the fit's own results are still worth having."""
+    with collected_warnings(results.warnings):
+        try:
+            n_clusters = None if args.side_by_side is True else args.side_by_side
+            both = vp.side_by_side(results.model, results.kinetics.data, n_clusters=n_clusters, seed=args.seed)
+            folder.write_side_by_side(both, stage, args.command_line)
+        except ValueError as error:
+            warn(f"There is no comparison with an MSM. {error}")
+            return None
+    return both
+
+
+def _analyse(
+    args: argparse.Namespace,
+    estimator: vp.VAMPNet,
+    data: Trajectories,
+    coordinates: Any = None,
+    ranking: FeatureComparison | None = None,
+) -> None:
     with collected_warnings(args.warnings):
         model = estimator.fit_fetch(data)
-    with rescuing(model):
+    with rescuing(model), folder.staged(args.out, args.files_written, args.overwrite) as stage:
         results = Results(model, data, earlier_warnings=args.warnings)
+        results.feature_comparison = ranking
+        results.side_by_side = None if args.side_by_side is None else _beside_an_msm(args, results, stage)
+        folder.write_fit(results, stage, args.command_line, coordinates)
         args.warnings[:] = results.warnings
-        with folder.staged(args.out, args.files_written, args.overwrite) as stage:
-            folder.write_fit(results, stage, args.command_line, coordinates)
     _print_numbers(results)
     _print_input(data)
     if model.choice:
         print(f"{model.choice.headline}.", *model.choice.reasons, sep="\n")
     if results.ck_test:
         print(results.ck_test.verdict)
+    for table in filter(None, (ranking, results.side_by_side)):
+        print(table)
     if args.command == "fit":
         _print_repeat(args, data)
     print(f"Report: {args.out / 'report.html'}")
@@ -103,8 +128,8 @@ def _fit(args: argparse.Namespace) -> None:
     )
     estimator.plan()  # refuses bad settings before the files are read
     with collected_warnings(args.warnings):
-        data = load_input(args)
-    _analyse(args, estimator, data)
+        data, ranking = (load_input(args), None) if args.try_features is None else best_features(args)
+    _analyse(args, estimator, data, ranking=ranking)
 
 
 def _compare(args: argparse.Namespace) -> None:
@@ -150,7 +175,7 @@ def _conditions(args: argparse.Namespace) -> None:
         data = load_conditions(args)
         result = vp.compare_conditions(data, args.states, args.lag, seed=args.seed)
     with rescuing(result.model), folder.staged(args.out, args.files_written, args.overwrite) as stage:
-        write_conditions(result, stage, args.command_line)
+        folder.write_conditions(result, stage, args.command_line)
     print(result)
     _print_input(first := next(iter(data.values())))
     _print_repeat(args, first)

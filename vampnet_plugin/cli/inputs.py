@@ -7,12 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.features.automatic import suitable_kinds
 from vampnet_plugin.data.features.functions import FeatureFunction
-from vampnet_plugin.data.features.kinds import Scope
 from vampnet_plugin.data.inputs import find_runs, is_molecular
 from vampnet_plugin.data.loading import load
 from vampnet_plugin.data.trajectories import Trajectories
@@ -36,6 +33,7 @@ _LOAD_OPTIONS = (
     "temperature",
     "energy_unit",
     "transient",
+    "skip",
 )
 
 
@@ -87,8 +85,7 @@ def load_input(args: argparse.Namespace, **changes: Any) -> Trajectories:
 
 
 def _warn_of_default_features(featurizer: Featurizer) -> None:
-    scope = Scope(featurizer.system, featurizer.selection, None, np.ones(featurizer.system.n_atoms, dtype=bool))
-    if (kinds := suitable_kinds(scope)[1]) != ["aligned"]:
+    if (kinds := suitable_kinds(featurizer.scope)[1]) != ["aligned"]:
         warn(
             "With both --states and --lag, the features are aligned coordinates. An automatic fit would use "
             f"{'+'.join(kinds)}, and give another model. Pass --features auto for those, or --features aligned to "

@@ -15,9 +15,10 @@ from vampnet_plugin.data.readers.objects import LAYOUTS, as_tables, as_trajector
 from vampnet_plugin.data.readers.tables import Columns, Table
 from vampnet_plugin.data.readers.text import read_text
 from vampnet_plugin.data.run_checks import warn_of_mixed_runs
+from vampnet_plugin.data.skipping import without_start
 from vampnet_plugin.data.trajectories import Provenance, Trajectories
-from vampnet_plugin.data.units import picoseconds
-from vampnet_plugin.exceptions import listing, whole_number
+from vampnet_plugin.data.units import Lag, picoseconds
+from vampnet_plugin.exceptions import listing, warn, whole_number
 
 
 def load(
@@ -44,6 +45,7 @@ def load(
     energy_unit: str | None = None,
     transient: float | str | None = None,
     shared_bias: bool | None = None,
+    skip: Lag | None = None,
 ) -> Trajectories:
     """Read trajectories, as a list of ``(frames, features)`` arrays that knows its time step and feature names.
 
@@ -93,6 +95,8 @@ def load(
     shared_bias : bool, optional
         Whether all runs felt one bias, as multiple walkers do, and so are weighted together. By default they are,
         unless their biases plainly differ at the same features.
+    skip : int or str, optional
+        The start of each run to leave out while it equilibrates: a number of stored frames, or a time such as "10 ns".
     """
     earlier: Provenance | None = None if like is None else like.provenance
     defaults = earlier or Provenance()
@@ -124,7 +128,7 @@ def load(
         warn_of_mixed_runs(
             data := tabular.assemble(tables, provenance, earlier, timestep_ps, restarts == "split", weighting)
         )
-        return data
+        return without_start(data, skip)
 
     inputs.refuse("MD trajectories", angles=angles, keys=keys, layout=layout)
     if like is not None:
@@ -146,7 +150,7 @@ def load(
         runs, results, featurizers, provenance, timestep_ps, restarts == "split", weighting, own_colvars
     )
     warn_of_mixed_runs(data)
-    return data
+    return without_start(data, skip)
 
 
 def read(data: Any) -> Trajectories:
@@ -164,6 +168,11 @@ def conform(data: Trajectories, trained: Provenance, n_features: int) -> Traject
         )
     if ours and theirs and ours != theirs:
         expected, got = next(pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1])
+        if any(source.top is not None for source in data.sources or ()):  # PyEMMA has no like= to make them agree
+            warn(
+                f"The data has the feature {got!r} where the model was trained on {expected!r}. Check that they match."
+            )
+            return data.changed(feature_names=ours)
         raise ValueError(
             f"The data has the feature {got!r} where the model was trained on {expected!r}. Use the same features in "
             "the same order, as vp.load(files, like=model) does; plain arrays are taken as they are."

@@ -7,9 +7,11 @@ import mdtraj as md
 import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices
-from vampnet_plugin.data.features import Featurizer
-from vampnet_plugin.data.features.calculator import as_trajectory, complex_of
+from vampnet_plugin.data.features import Featurizer, systems
+from vampnet_plugin.data.features.calculator import Calculator, as_trajectory, complex_of
+from vampnet_plugin.data.features.functions import FeatureFunction
 from vampnet_plugin.data.features.geometry import superposed
+from vampnet_plugin.data.features.kinds import Block
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.molecules.cells import Cells
 from vampnet_plugin.data.molecules.contents import is_solute
@@ -30,8 +32,10 @@ def _parts(source: Source) -> Sequence[Structures]:
 
 def has_structures(data: Trajectories) -> bool:
     """Whether the coordinates behind ``data`` can be read again."""
-    parts = [part for source in data.sources or [] for part in _parts(source)]
-    return bool(data.provenance.featurizer and parts and all(not isinstance(p, Path) or p.exists() for p in parts))
+    sources = data.sources or []
+    is_molecular = data.provenance.featurizer or all(source.top is not None for source in sources)
+    parts = [part for source in sources for part in _parts(source)]
+    return bool(is_molecular and parts and all(not isinstance(p, Path) or p.exists() for p in parts))
 
 
 class StructureReader:
@@ -39,10 +43,16 @@ class StructureReader:
 
     def __init__(self, data: Trajectories) -> None:
         featurizer, sources = data.provenance.featurizer, data.sources
-        if not has_structures(data) or featurizer is None or sources is None:
-            raise ValueError("Structures need data that vp.load made from MD trajectories which are still in place.")
+        if not has_structures(data) or sources is None:
+            raise ValueError(
+                "Structures need data that vp.load or PyEMMA made from MD trajectories which are still in place."
+            )
+        if featurizer is None:  # any will do, since it serves only to know the molecules
+            run = systems.Run(list(_parts(sources[0])), [sources[0].path], sources[0].top)
+            featurizer = systems.build(systems.find_systems([run], None), "aligned", None, None, True)
         self._sources, self._featurizers = sources, [source.featurizer or featurizer for source in sources]
         self._systems: dict[Featurizer, System] = {}
+        self._lengths = data.lengths
 
     def system(self, trajectory: int) -> System:
         """With its molecules worked out, which a model of an earlier format has not done."""
@@ -83,15 +93,40 @@ class StructureReader:
             xyz = assemblers[system](frame.xyz, Cells.of(frame, featurizer.periodic))[0]
             yield xyz[:, assemblers[system].places(atoms[system])], frame
 
-    def solutes(self, samples: Sequence[Array]) -> list[md.Trajectory]:
-        """For each array of rows, the solute, whole and superposed; of several systems, the atoms that all have."""
-        rows = np.concatenate(samples)
-        first, *others = dict.fromkeys(map(self.system, [0, *rows[:, 0]]))
+    def evaluate(self, function: FeatureFunction) -> Array:
+        """Return a function's values for all frames. It gets mdtraj trajectories of the solute, as whole molecules."""
+        found, calculators = [], {}
+        for trajectory, (source, length) in enumerate(zip(self._sources, self._lengths, strict=True)):
+            system, featurizer = self.system(trajectory), self._featurizers[trajectory]
+            if system not in calculators:
+                block = Block("function", [], self.solute_atoms([np.array([[trajectory, 0]])], trajectory)[system])
+                calculators[system] = Calculator(system, [block], [function], None, featurizer.periodic)
+            wanted, offset = source.first + source.stride * np.arange(length), 0
+            for part, (_, n_kept) in zip(_parts(source), source.files or [("", wanted[-1] + 1)], strict=True):
+                numbers, offset = wanted[(wanted >= offset) & (wanted < offset + n_kept)] - offset, offset + n_kept
+                for chunk in chunks_of(part, source.path, system.request(featurizer.chunk_frames)):
+                    if len(rows := numbers[numbers < len(chunk.xyz)]):
+                        found.append(calculators[system](chunk.part(rows.tolist()))[0])
+                    if not len(numbers := numbers[len(rows) :] - len(chunk.xyz)):
+                        break
+                else:
+                    raise OSError(f"{source} has fewer frames than when it was loaded. Load it again.")
+        values = np.concatenate(found)
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def solute_atoms(self, samples: Sequence[Array], leading: int = 0) -> dict[System, Indices]:
+        """Return the atoms of the solute that the systems of all rows have, first those of the ``leading`` run."""
+        first, *others = dict.fromkeys(map(self.system, [leading, *np.concatenate(samples)[:, 0]]))
         places = {first: np.arange(first.n_atoms)} | {other: match(first, other).atoms for other in others}
         is_kept = np.all([each >= 0 for each in places.values()], axis=0)
-        is_used = np.isin(first.molecule_of, first.molecule_of[self._featurizers[0].atoms])
-        atoms = np.flatnonzero(is_kept & (is_solute(first) | is_used))
-        xyz = np.concatenate([xyz for xyz, _ in self._whole(rows, {s: each[atoms] for s, each in places.items()})])
+        is_used = np.isin(first.molecule_of, first.molecule_of[self._featurizers[leading].atoms])
+        return {system: each[is_kept & (is_solute(first) | is_used)] for system, each in places.items()}
+
+    def solutes(self, samples: Sequence[Array]) -> list[md.Trajectory]:
+        """For each array of rows, the solute, whole and superposed; of several systems, the atoms that all have."""
+        places = self.solute_atoms(samples)
+        first, atoms = next(iter(places.items()))
+        xyz = np.concatenate([xyz for xyz, _ in self._whole(np.concatenate(samples), places)])
         is_fitted = np.isin(first.molecule_of[atoms], complex_of(first, self._featurizers[0].blocks))
         fitted = np.flatnonzero(is_fitted | (is_fitted.sum() < 3))
         xyz = superposed(xyz, np.arange(len(atoms)), xyz[0] - xyz[0, fitted].mean(axis=0, dtype=float), fitted)
@@ -100,12 +135,12 @@ class StructureReader:
 
     def complete(self, rows: Array) -> list[md.Trajectory]:
         """For each row, all atoms as whole molecules, with the cell, not rotated, and named as in the input."""
-        systems = [self.system(trajectory) for trajectory, _ in rows]
-        frames = self._whole(rows, {system: np.arange(system.n_atoms) for system in systems})
-        topologies = {system: system.as_in_input().topology for system in set(systems)}
+        own = [self.system(trajectory) for trajectory, _ in rows]
+        frames = self._whole(rows, {system: np.arange(system.n_atoms) for system in own})
+        topologies = {system: system.as_in_input().topology for system in set(own)}
         return [
             as_trajectory(xyz, topologies[system], frame, frame.cells if Cells.of(frame).vectors.any() else None)
-            for system, (xyz, frame) in zip(systems, frames, strict=True)
+            for system, (xyz, frame) in zip(own, frames, strict=True)
         ]
 
 

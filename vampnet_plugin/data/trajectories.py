@@ -28,6 +28,7 @@ class Source:
     files: tuple[tuple[str, int], ...] = ()
     featurizer: "Featurizer | None" = field(default=None, repr=False, compare=False)  # on this file's topology
     structures: tuple[Any, ...] = field(default=(), repr=False, compare=False)  # each part's path or mdtraj trajectory
+    top: Any = field(default=None, repr=False, compare=False)  # of a file that another program has featurized
 
     def __str__(self) -> str:
         more = f" and {len(self.files) - 1} more part(s)" if self.files else ""

@@ -1,8 +1,18 @@
 """Figures. Each function takes ``ax=`` and returns it; those with several panels take and return an array."""
 
+from vampnet_plugin.plots.comparisons import feature_sets, side_by_side
 from vampnet_plugin.plots.conditions import conditions
-from vampnet_plugin.plots.kinetics import ck_test, implied_timescales, network, timescales, training
+from vampnet_plugin.plots.descriptions import contact_differences, secondary_structure, state_properties
+from vampnet_plugin.plots.kinetics import ck_test, implied_timescales, timescales, training
 from vampnet_plugin.plots.molecule import residues, structures
+from vampnet_plugin.plots.networks import flux, network
+from vampnet_plugin.plots.observables import (
+    autocorrelation,
+    distribution,
+    free_energy_profile,
+    measurements,
+    relaxation,
+)
 from vampnet_plugin.plots.selection import choice, comparison, hierarchy, scan, success_rates
 from vampnet_plugin.plots.states import (
     contact_maps,
@@ -15,20 +25,31 @@ from vampnet_plugin.plots.states import (
 )
 
 __all__ = [
+    "autocorrelation",
     "choice",
     "ck_test",
     "comparison",
     "conditions",
+    "contact_differences",
     "contact_maps",
+    "distribution",
+    "feature_sets",
+    "flux",
     "free_energy",
+    "free_energy_profile",
     "hierarchy",
     "implied_timescales",
+    "measurements",
     "memberships",
     "network",
+    "relaxation",
     "residues",
     "scan",
+    "secondary_structure",
+    "side_by_side",
     "splits",
     "state_map",
+    "state_properties",
     "state_scatter",
     "structures",
     "success_rates",

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from vampnet_plugin.data.units import display_unit
-from vampnet_plugin.plots.layout import Axes, single
+from vampnet_plugin.plots.layout import Axes, log_ticks, single
 from vampnet_plugin.studies.conditions_result import QUANTITIES, Conditions
 
 _MARKERS = "osD^vPX"
@@ -62,4 +62,5 @@ def conditions(result: Conditions, ax: Axes | None = None, *, quantity: str = "s
         ax.set(xlabel="state", ylabel="population (%)" if quantity == QUANTITIES[0] else "change in free energy (kT)")
     ax.set_xlim(-0.5, len(ticks) - 0.5)
     ax.legend(frameon=False)
+    log_ticks(ax)
     return ax

@@ -2,26 +2,22 @@
 
 from itertools import groupby
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from deeptime.util.validation import ImpliedTimescales
+from deeptime.util.validation import ChapmanKolmogorovTest, ImpliedTimescales
 
 from vampnet_plugin.data.units import display_unit, format_time
-from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.analysis.biased import NO_KINETICS, Equilibrium
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.kinetics.validation.timescales import CorrectedTimescales
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.plots.layout import Axes, panels, single, state_colours
+from vampnet_plugin.plots.layout import Axes, literal, log_ticks, panels, single, state_colours, timestep_of
 from vampnet_plugin.studies.ensemble_model import SPREAD, EnsembleModel
 
-MAX_LABELLED_EDGES = 24
+MAX_PROCESSES = 10
 BAND_CEILING = 10  # times the slowest timescale
-
-
-def _timestep(result: Any, given: float | None) -> float | None:
-    return getattr(result, "timestep_ps", None) if given is None else given
+_UNITS: WeakKeyDictionary[Axes, tuple[tuple[float, str], float | None]] = WeakKeyDictionary()
 
 
 def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
@@ -57,54 +53,87 @@ def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
 
 
 def implied_timescales(
-    result: ImpliedTimescales, ax: Axes | None = None, *, k: int | None = None, timestep_ps: float | None = None
+    result: ImpliedTimescales,
+    ax: Axes | None = None,
+    *,
+    k: int | None = None,
+    timestep_ps: float | None = None,
+    label: str | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw the ``k`` slowest timescales against the lag. Nothing in the grey region can be resolved.
 
     For a model that is corrected for memory, the corrected timescales are drawn beside the plain ones.
+
+    Parameters
+    ----------
+    result : deeptime.util.validation.ImpliedTimescales
+        From a VAMPnet or from deeptime. Results that are drawn on the same ``ax`` share the unit of the first.
+    k : int, optional
+        The default is ten, or all if there are fewer.
+    timestep_ps : float, optional
+        The time between frames, for a result that does not know it.
+    label : str, optional
+        Names the result in the legend.
+    **style
+        Goes to matplotlib's ``plot``, such as ``color`` or ``marker``.
     """
     ax, corrected = single(ax), getattr(result, "corrected", None)
-    factor, unit = display_unit(_timestep(result, timestep_ps), result.lagtimes[-1])
-    lags, plain_style = result.lagtimes * factor, {"linestyle": "--", "markerfacecolor": "white"} if corrected else {}
-    for process in range(min(k or result.max_n_processes, result.max_n_processes)):
-        (line,) = ax.plot(
-            lags, result.timescales_for_process(process) * factor, marker="o", markersize=4, **plain_style
+    is_first = ax not in _UNITS or not ax.has_data()
+    if is_first:
+        _UNITS[ax] = (
+            display_unit(timestep_of(result, timestep_ps), result.lagtimes[-1]),
+            timestep_of(result, timestep_ps),
         )
+    (factor, unit), first_step = _UNITS[ax]
+    factor *= (timestep_of(result, timestep_ps) or first_step) / first_step if first_step else 1
+    lags, name = result.lagtimes * factor, f"{literal(label)}, " if label else ""
+    style = {"marker": "o", "markersize": 4} | style
+    plain_style = style | {"linestyle": "--", "markerfacecolor": "white"} if corrected else style
+    for process in range(min(k or MAX_PROCESSES, result.max_n_processes)):
+        (line,) = ax.plot(lags, result.timescales_for_process(process) * factor, **plain_style)
         if result.has_samples:
             low, high = interval(result.samples_for_process(process).T * factor)
+            high = np.minimum(high, BAND_CEILING * np.nanmax(line.get_ydata()))
             ax.fill_between(lags, low, high, color=line.get_color(), alpha=0.08 if corrected else 0.2, linewidth=0)
         if corrected:
-            _corrected_timescale(ax, corrected, process, factor, line.get_color())
-    ax.plot(lags, lags, color="0.4", linewidth=1)
-    ax.set(
-        xscale="log",
-        yscale="log",
-        xlabel=f"{'longest lag used' if corrected else 'lag'} ({unit})",
-        ylabel=f"timescale ({unit})",
-    )
-    bottom = max(ax.get_ylim()[0], lags[0] / 5)
-    ax.fill_between(lags, bottom, lags, color="0.5", alpha=0.25, linewidth=0)
-    ax.set_ylim(bottom=bottom)
+            _corrected_timescale(ax, corrected, process, factor, style | {"color": line.get_color()})
+    ax.set(xscale="log", yscale="log")
+    key = {"color": "k"} | style
     if corrected:
-        ax.plot([], [], "k*", markersize=10, label="the model")
-        ax.plot([], [], "ko-", markersize=4, label="corrected for memory")
-        ax.plot([], [], "ko", markersize=4, label="plain", **plain_style)
-        ax.legend(fontsize="small", loc="lower right")
+        ax.plot([], [], "*", color=key["color"], markersize=10, markeredgecolor="k", label=f"{name}as reported")
+        ax.plot([], [], **key, label=f"{name}corrected for memory")
+        ax.plot([], [], **key | plain_style, label=f"{name}plain")
+    elif label:
+        ax.plot([], [], **key, label=literal(label))
+    if lag := getattr(result, "model_lagtime", None):
+        dots = (0, (1, 2)) if is_first else (0, (4, 4))
+        ax.axvline(lag * factor, color=key["color"], linestyle=dots, linewidth=1, label=f"{name}lag of the model")
+    if is_first:
+        ax.plot(lags, lags, color="0.4", linewidth=1)
+        ax.set(xlabel=f"{'longest lag used' if corrected else 'lag'} ({unit})", ylabel=f"timescale ({unit})")
+        bottom = max(ax.get_ylim()[0], lags[0] / 5)
+        ax.fill_between(lags, bottom, lags, color="0.5", alpha=0.25, linewidth=0)
+        ax.set_ylim(bottom=bottom, auto=None)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="x-small", loc="lower right")
     if result.has_samples:
         ax.set_title("bands: 95 % sampling error", fontsize="small", loc="right")
+    log_ticks(ax)
     return ax
 
 
-def _corrected_timescale(ax: Axes, corrected: CorrectedTimescales, process: int, factor: float, colour: Any) -> None:
-    lags, reported = corrected.lagtimes * factor, corrected.reported[process] * factor
+def _corrected_timescale(
+    ax: Axes, corrected: CorrectedTimescales, process: int, factor: float, style: dict[str, Any]
+) -> None:
+    lags, reported, colour = corrected.lagtimes * factor, corrected.reported[process] * factor, style["color"]
     times, low, high = (values[:, process] * factor for values in (corrected.timescales, corrected.low, corrected.high))
-    ax.plot(lags, times, color=colour, marker="o", markersize=4)
+    ax.plot(lags, times, **style)
     # A band without an upper end would stretch the axis without limit.
     ceiling = BAND_CEILING * corrected.reported[0] * factor
     ax.fill_between(lags, low, np.minimum(high, ceiling), color=colour, alpha=0.2, linewidth=0)
-    ax.plot(
-        corrected.reported_lagtimes[process] * factor, reported, "*", color=colour, markersize=13, markeredgecolor="k"
-    )
+    place = corrected.reported_lagtimes[process] * factor
+    ax.plot(place, reported, "*", color=colour, markersize=13, markeredgecolor="k", zorder=3)
 
 
 def timescales(
@@ -130,100 +159,50 @@ def timescales(
         ax.vlines(places, low * factor, high * factor, color=f"C{index}", linewidth=2, label=label)
         ax.plot(places, centre * factor, "_", color=f"C{index}", markersize=10)
     ax.set(yscale="log", xlabel="process", ylabel=f"timescale ({unit})", xticks=np.arange(1, len(centre) + 1))
+    log_ticks(ax)
     ax.legend(frameon=False)
     return ax
 
 
-def ck_test(result: CKTest, ax: Any = None, *, timestep_ps: float | None = None) -> Any:
-    """Predictions (dashed) beside estimates (dots), one panel per starting state.
+def ck_test(
+    result: ChapmanKolmogorovTest,
+    ax: Any = None,
+    *,
+    timestep_ps: float | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> Any:
+    """Draw predictions (dashed) beside estimates (dots), in one panel per starting state.
 
-    Given a single ``ax``, it shows only the probabilities of staying.
+    ``result`` may be a VAMPnet's or deeptime's own. Given a single ``ax``, it shows only the probabilities of staying.
+    ``label`` opens the title, and ``style`` goes to matplotlib's ``plot`` for the estimates.
     """
     n, is_single = result.n_components, hasattr(ax, "plot")
     axes = [ax] * n if is_single else panels(ax, n)
-    factor, unit = display_unit(_timestep(result, timestep_ps), result.lagtimes[-1])
+    factor, unit = display_unit(timestep_of(result, timestep_ps), result.lagtimes[-1])
     lags, colours = result.lagtimes * factor, state_colours(n)
     bands = [
-        interval(np.swapaxes(samples, 0, 1))
+        np.swapaxes([interval(np.real(at_lag)) for at_lag in samples], 0, 1)
         for samples in (result.predictions_samples, result.estimates_samples)
-        if len(samples)
+        if samples is not None and len(samples)
     ]
     for i, panel in enumerate(axes):
         for j in [i] if is_single else range(n):
-            panel.plot(lags, result.predictions[:, i, j], "--", color=colours[j], linewidth=1.2)
-            panel.plot(lags, result.estimates[:, i, j], "o", color=colours[j], markersize=3.5, label=f"state {j}")
+            panel.plot(lags, result.predictions[:, i, j].real, "--", color=colours[j], linewidth=1.2)
+            dots = {"linestyle": "", "marker": "o", "color": colours[j], "markersize": 3.5} | style
+            panel.plot(lags, result.estimates[:, i, j].real, **dots, label=f"state {j}")
             if bands:
                 panel.fill_between(lags, *(b[:, i, j] for b in bands[0]), color=colours[j], alpha=0.2, linewidth=0)
+            if bands[1:]:
                 panel.vlines(lags, *(b[:, i, j] for b in bands[1]), color=colours[j], linewidth=1)
         panel.set(xlabel=f"time ({unit})", title="" if is_single else f"from state {i}")
+        panel.locator_params(axis="x", nbins=5 if is_single else 3)
     axes[0].set_ylabel("probability to stay" if is_single else "probability")
     axes[-1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + n // 12)
-    caption = "dashed: predicted, dots: estimated" + (f", 95 % {result.spread}" if bands else "")
-    caption += f", from {format_time(result.delay, _timestep(result, timestep_ps))} on" if result.delay else ""
-    caption += {True: " (passed)", False: " (failed)", None: ""}[result.passed]
+    caption = f"{literal(label)}. " * bool(label) + "Dashed: predicted, dots: estimated"
+    caption += f", 95 % {getattr(result, 'spread', 'interval')}" if bands else ""
+    if isinstance(result, CKTest):
+        caption += f", from {format_time(result.delay, timestep_of(result, timestep_ps))} on" if result.delay else ""
+        caption += {True: " (passed)", False: " (failed)", None: ""}[result.passed]
     (ax.set_title if is_single else axes[0].figure.suptitle)(caption, fontsize="small")
     return ax if is_single else axes
-
-
-def network(
-    model: Any,
-    ax: Axes | None = None,
-    *,
-    positions: Any = None,
-    threshold: float = 0.005,
-    timestep_ps: float | None = None,
-) -> Axes:
-    """States sized by population, and transition probabilities per lag.
-
-    ``model`` is a VAMPnet, its ``kinetics`` on some data, or an MSM. An arrow is drawn if its probability reaches
-    ``threshold``, or if the states would otherwise look disconnected. A bare Koopman model has no rate matrix, nor has
-    a VAMPnet of an earlier release. Of those, the positive entries of the Koopman matrix are drawn.
-    """
-    from deeptime.plots import Network
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    if getattr(model, "is_biased", False) or isinstance(model, Equilibrium):
-        raise ValueError(f"{NO_KINETICS}, so it has no network to draw.")
-    ax = single(ax)
-    rates = getattr(model, "rate_matrix", None)
-    if isinstance(model, Kinetics):
-        timestep_ps, rates, model = _timestep(model.data, timestep_ps), model.rate_matrix(), model.koopman()
-    if rates is not None:
-        matrix = np.linalg.matrix_power(np.eye(len(rates)) + rates, model.lagtime)
-    else:
-        matrix = np.array(model.transition_matrix if hasattr(model, "transition_matrix") else model.koopman_matrix)
-    populations, n = np.maximum(model.stationary_distribution, 0), len(matrix)
-    states = getattr(model, "states", np.arange(n))
-    np.fill_diagonal(matrix, 0)
-    flux = populations[:, None] * np.maximum(matrix, 0)
-    backbone = minimum_spanning_tree(-(flux + flux.T)).toarray() != 0
-    is_shown = (matrix >= threshold) | ((backbone | backbone.T) & (matrix > 1e-12))
-    angles = np.pi / 2 + np.pi / n - 2 * np.pi * np.arange(n) / n
-    places = (
-        np.column_stack([np.cos(angles), np.sin(angles)]) if positions is None else np.array(positions, dtype=float)
-    )
-    extent = np.ptp(places, axis=0).max()
-    # deeptime sizes nodes by the layout's smaller side, so two extra corners keep a row of states visible.
-    corners = places.mean(axis=0) + extent / 2 * np.array([[-1, -1], [1, 1]])
-    labels = np.array([[f"{100 * value:.2g}%" if value < 0.995 else "100%" for value in row] for row in matrix])
-    Network(
-        np.where(is_shown, np.abs(matrix) ** 0.35, 0),
-        np.vstack([places, corners]),
-        state_sizes=0.1 + np.sqrt(populations),
-        state_scale=min(1.5, 0.3 * n),
-        state_colors=[state_colours(states.max() + 1)[state] for state in states],
-        state_labels=[str(state) for state in states],
-        edge_labels=labels if is_shown.sum() <= MAX_LABELLED_EDGES else None,
-        edge_curvature=1.5 * extent,
-        edge_label_location=0.4,
-    ).plot(ax=ax, size=11, arrow_label_size=8)
-    for arrow in ax.patches[n:]:
-        arrow.set_arrowstyle("simple", head_length=8, head_width=8, tail_width=arrow.get_arrowstyle().tail_width)
-    for text in ax.texts[n:]:
-        text.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5})
-    ax.set_aspect("equal")
-    ax.set_axis_off()
-    ax.set_title(
-        f"transition probabilities per {format_time(model.lagtime, _timestep(model, timestep_ps))}", fontsize="small"
-    )
-    return ax

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from vampnet_plugin.data.units import format_number
+
 Axes = Any
 PANEL_INCHES, MAX_COLUMNS = 2.7, 4
 
@@ -42,3 +44,28 @@ def state_colours(n_states: int) -> Any:
     if n_states <= 20:
         return colormaps["tab10" if n_states <= 10 else "tab20"](np.arange(n_states))
     return colormaps["turbo"](np.linspace(0, 1, n_states))
+
+
+def literal(text: object) -> str:
+    """Escape a user's text, in which matplotlib would read dollar signs as the start of a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def log_ticks(ax: Axes, which: str = "xy") -> None:
+    """Label logarithmic axes with few, plain numbers. matplotlib's own labels collide over a short range."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
+        if axis.get_scale() == "log" and axis.axis_name in which:
+            decades = abs(math.log10(high / low))
+            steps = (1, 2, 5) if decades < 2 else (1,)
+            axis.set_major_locator(MaxNLocator(4) if decades < 0.7 else LogLocator(subs=steps, numticks=8))
+            axis.set_major_formatter(
+                FuncFormatter(lambda value, _: format_number(value) if value >= 1e5 else f"{value:g}")
+            )
+            axis.set_minor_formatter(NullFormatter())
+
+
+def timestep_of(result: Any, given: float | None) -> float | None:
+    """Return the time step that was given, or else the one that ``result`` knows."""
+    return getattr(result, "timestep_ps", None) if given is None else given

@@ -9,13 +9,19 @@ from vampnet_plugin.choosing.choice import Choice, format_agreement
 from vampnet_plugin.choosing.rule import AGREED
 from vampnet_plugin.data.units import display_unit, format_time
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.plots.layout import Axes, single, state_colours
+from vampnet_plugin.plots.layout import Axes, log_ticks, single, state_colours
 from vampnet_plugin.studies.comparison import Comparison, mean_interval
 from vampnet_plugin.studies.scanning import Scan
 
+MAX_TICKS = 12
+
 
 def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:
-    ticks = sorted(set(values))
+    scaled: Any = np.log if is_log else np.asarray
+    ticks: list[float] = []
+    for value in sorted(set(values)):  # as many as leave room for their labels
+        if not ticks or scaled(value) - scaled(ticks[-1]) >= np.ptp(scaled(list(values))) / MAX_TICKS:
+            ticks.append(value)
     ax.set(xscale="log" if is_log else "linear", xlabel=label)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xticks([], minor=True)
@@ -46,6 +52,7 @@ def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "s
             ax.plot(sizes, scaled, **style)[0].set_label(method)
     _count_axis(ax, "states", [n for _, n in values], is_log=True)
     ax.set(ylabel=labels[quantity], yscale="log" if quantity == "timescales" else "linear")
+    log_ticks(ax, "y")
     ax.legend(frameon=False)
     return ax
 
@@ -63,6 +70,7 @@ def scan(result: Scan, ax: Axes | None = None, *, against: str = "lagtime") -> A
         _count_axis(ax, f"training lag ({unit})", lags, is_log=True)
         ax.set(yscale="log", ylabel=f"timescale ({unit})")
         ax.set_ylim(bottom=lags[0] / 5)
+        log_ticks(ax, "y")
         suggestion = result.suggested_lagtime and result.suggested_lagtime * factor
     else:
         lag = result.suggested_lagtime or min(spectra)
@@ -158,6 +166,7 @@ def _search_timescales(result: Choice, ax: Axes) -> Axes:
     ax.fill_between(lags, lags[0] / 3, lags, color="0.5", alpha=0.25, linewidth=0)
     ax.axvline(result.lagtime * factor, color="k", linestyle="--", linewidth=1)
     ax.set_ylim(bottom=lags[0] / 3)
+    log_ticks(ax)
     return ax
 
 

@@ -80,7 +80,7 @@ def state_scatter(values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels
     for state in np.argsort(-np.bincount(states, minlength=len(colours))):
         members = np.flatnonzero(states == state)
         shown = members[:: 1 + len(members) // SCATTERED_FRAMES]
-        ax.scatter(x[shown], y[shown], color=colours[state], s=6, alpha=0.5, linewidths=0)
+        ax.scatter(x[shown], y[shown], color=colours[state], s=6, alpha=0.5, linewidths=0, rasterized=True)
     _legend(ax, colours)
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return ax

@@ -14,21 +14,27 @@ import numpy as np
 from vampnet_plugin import plots
 from vampnet_plugin.data.files import naming
 from vampnet_plugin.data.structures import write_states
-from vampnet_plugin.report.figures import figures
+from vampnet_plugin.report.conditions import condition_figures, conditions_summary, render_conditions
+from vampnet_plugin.report.figures import Figures, figures
 from vampnet_plugin.report.page import render
 from vampnet_plugin.report.results import Results, plain
-from vampnet_plugin.report.templates import png
+from vampnet_plugin.report.side_by_side import render_side_by_side, side_by_side_figures
+from vampnet_plugin.report.templates import images_of
 from vampnet_plugin.report.viewers import write_scripts
 from vampnet_plugin.studies.comparison import Comparison
+from vampnet_plugin.studies.conditions_result import Conditions
+from vampnet_plugin.studies.side_by_side import SideBySide
 
 FIT_FILES = re.compile(
     r"model\.safetensors|memberships\.npz|summary\.json|report\.html|state-\d+\.pdb|states\.(pml|vmd)"
-    r"|(training|timescales|ck_test|network|(states|free_energy)(-2)?|contact_maps|choice|hierarchy|timeline"
-    r"|residues|structure-\d+)\.png"
+    r"|(training|timescales|ck_test|network|flux|(states|free_energy)(-2)?|contact_(maps|differences)|choice|hierarchy"
+    r"|timeline|residues|structure-\d+|state_properties|secondary_structure|feature_sets)\.(png|pdf)"
+    r"|(estimates|passage_times|important_features|state_properties|choice|feature_sets)\.csv"
+    r"|side-by-side(\.html|\.csv|-\w+\.(png|pdf))"
 )
-CONDITION_FILES = re.compile(r"model\.safetensors|report\.html|conditions(\.json|-[\w-]+\.png)")
+CONDITION_FILES = re.compile(r"model\.safetensors|report\.html|conditions(\.json|\.csv|-[\w-]+\.(png|pdf))")
 RESTART_FILES = re.compile(r"restart-\d+\.\w+|restarts\.json")
-COMPARISON_FILES = re.compile(r"comparison(-\w+\.png|\.json|\.txt)")
+COMPARISON_FILES = re.compile(r"comparison(-\w+\.(png|pdf)|\.json|\.txt|\.csv)")
 
 
 def earlier_results(folder: Path, ours: re.Pattern[str], overwrite: bool) -> list[Path]:
@@ -59,14 +65,26 @@ def staged(folder: Path, ours: re.Pattern[str], overwrite: bool) -> Iterator[Pat
             path.unlink()
 
 
+def _write_figures(made: dict[str, Any], folder: Path, prefix: str = "") -> dict[str, bytes]:
+    """Write each figure as PNG and as PDF, and return the former for the page."""
+    from matplotlib import rc_context
+
+    images = images_of(made)
+    for name, figure in made.items():
+        (folder / f"{prefix}{name}.png").write_bytes(images[name])
+        figure.set_layout_engine("none")  # the layout is known by now, and takes half of the time
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse matplotlib's default fonts
+            figure.savefig(folder / f"{prefix}{name}.pdf", dpi=300, metadata={"CreationDate": None})
+    return images
+
+
 def write_fit(results: Results, folder: Path, command: str, coordinates: dict[str, Any] | None = None) -> None:
-    """Write the model, memberships, figures, structures, summary and report."""
-    kinetics = results.kinetics
+    """Write the model, memberships, figures, tables, structures, summary and report."""
     results.model.save(folder / "model.safetensors")
-    np.savez(folder / "memberships.npz", *kinetics.memberships)
-    images = {name: png(figure) for name, figure in figures(results, coordinates).items()}
-    for name, image in images.items():
-        (folder / f"{name}.png").write_bytes(image)
+    np.savez(folder / "memberships.npz", *results.kinetics.memberships)
+    images = _write_figures(figures(results, coordinates), folder)
+    for name, table in results.tables().items():
+        table.to_csv(folder / f"{name}.csv")
     if results.structures:
         write_states(results.structures, folder, overwrite=False)
         write_scripts(folder, len(results.structures), results.structures[0].topology)
@@ -74,10 +92,25 @@ def write_fit(results: Results, folder: Path, command: str, coordinates: dict[st
     (folder / "report.html").write_text(render(results, images, "VAMPnet report", command), encoding="utf-8")
 
 
+def write_side_by_side(both: SideBySide, folder: Path, command: str) -> None:
+    """Write the page, the figures and the table of a comparison with an MSM."""
+    images = _write_figures(side_by_side_figures(both), folder, "side-by-side-")
+    page = render_side_by_side(both, images, "A VAMPnet beside an MSM", command)
+    (folder / "side-by-side.html").write_text(page, encoding="utf-8")
+    both.to_csv(folder / "side-by-side.csv")
+
+
+def write_conditions(result: Conditions, folder: Path, command: str) -> None:
+    """Write the shared model, the numbers, the figures and the report."""
+    images = _write_figures(condition_figures(result), folder, "conditions-")
+    (folder / "report.html").write_text(render_conditions(result, images, "Conditions", command), encoding="utf-8")
+    result.model.save(folder / "model.safetensors")
+    result.to_csv(folder / "conditions.csv")
+    (folder / "conditions.json").write_text(json.dumps(conditions_summary(result) | {"command": command}, indent=2))
+
+
 def write_comparison(result: Comparison, folder: Path) -> None:
     """Write the table, the numbers of each fold and the figures."""
-    from matplotlib.figure import Figure
-
     quantities = ("scores", "vampe_scores", "squared_singular_values", "timescales", "seconds")
     rows = [
         {"method": key[0], "n_states": key[1]} | {name: plain(getattr(result, name)[key]) for name in quantities}
@@ -86,7 +119,8 @@ def write_comparison(result: Comparison, folder: Path) -> None:
     summary = {"lagtime_frames": result.lagtime, "dim": result.dim, "timestep_ps": result.timestep_ps, "results": rows}
     (folder / "comparison.json").write_text(json.dumps(summary, indent=2))
     (folder / "comparison.txt").write_text(f"{result!r}\n", encoding="utf-8")
+    result.to_csv(folder / "comparison.csv")
+    made = Figures()
     for quantity in quantities:
-        figure = Figure(figsize=(5.5, 4), layout="constrained")
-        plots.comparison(result, figure.add_subplot(), quantity=quantity)
-        (folder / f"comparison-{quantity}.png").write_bytes(png(figure))
+        plots.comparison(result, made.axes(quantity), quantity=quantity)
+    _write_figures(made, folder, "comparison-")

@@ -5,11 +5,13 @@ from typing import Any
 
 from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.report.conditions import render_conditions
+from vampnet_plugin.report.conditions import condition_figures, render_conditions
 from vampnet_plugin.report.figures import figures
 from vampnet_plugin.report.results import Results
-from vampnet_plugin.report.templates import fill, png
+from vampnet_plugin.report.side_by_side import render_side_by_side, side_by_side_figures
+from vampnet_plugin.report.templates import fill, images_of
 from vampnet_plugin.studies.conditions_result import Conditions
+from vampnet_plugin.studies.side_by_side import SideBySide
 
 
 def render(results: Results, images: dict[str, bytes], title: str, command: str | None = None) -> str:
@@ -19,7 +21,7 @@ def render(results: Results, images: dict[str, bytes], title: str, command: str 
 
 
 def write_report(
-    model: VAMPNetModel | Conditions,
+    model: VAMPNetModel | Conditions | SideBySide,
     data: Any = None,
     path: PathLike | None = None,
     *,
@@ -31,20 +33,22 @@ def write_report(
     """Analyse ``data`` with ``model`` and write one HTML page that needs no other file and no network.
 
     ``coordinates`` names two per-frame arrays to map the states over, as in ``{"phi": phi, "psi": psi}``.
-    The result of ``compare_conditions`` holds its data: ``write_report(result, path)``.
+    The results of ``compare_conditions`` and ``side_by_side`` hold their data: ``write_report(result, path)``.
     """
-    path = data if isinstance(model, Conditions) and path is None else path
+    path = data if isinstance(model, Conditions | SideBySide) and path is None else path
     if path is None:
-        raise TypeError("write_report takes a model, its data and a path; or compared conditions and a path.")
+        raise TypeError("write_report takes a model, its data and a path; or the result of a comparison and a path.")
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     if coordinates is not None and len(coordinates) != 2:
         raise ValueError(f"coordinates must name exactly two arrays, not {len(coordinates)}.")
     with atomic_path(path) as temporary:
         if isinstance(model, Conditions):
-            temporary.write_text(render_conditions(model, title)[0], encoding="utf-8")
-            return Path(path)
-        results = Results(model, data, weights)
-        images = {name: png(figure) for name, figure in figures(results, coordinates).items()}
-        temporary.write_text(render(results, images, title), encoding="utf-8")
+            page = render_conditions(model, images_of(condition_figures(model)), title)
+        elif isinstance(model, SideBySide):
+            page = render_side_by_side(model, images_of(side_by_side_figures(model)), title)
+        else:
+            results = Results(model, data, weights)
+            page = render(results, images_of(figures(results, coordinates)), title)
+        temporary.write_text(page, encoding="utf-8")
     return Path(path)

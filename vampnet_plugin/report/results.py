@@ -13,14 +13,18 @@ from deeptime.util.validation import ImpliedTimescales
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.structures import StructureReader, has_structures
+from vampnet_plugin.display import Tabular
 from vampnet_plugin.exceptions import collected_warnings
 from vampnet_plugin.kinetics.analysis import interpretation
+from vampnet_plugin.kinetics.analysis.description import StateDescriptions
 from vampnet_plugin.kinetics.analysis.rates import PassageTimes, RateAnalysis, Rates
 from vampnet_plugin.kinetics.estimation.msm import KoopmanMSM
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.kinetics.validation.held_out import lower_bounds
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.studies.feature_sets import FeatureComparison
+from vampnet_plugin.studies.side_by_side import SideBySide
 from vampnet_plugin.version import __version__
 
 _LIBRARIES = ("deeptime", "torch", "numpy", "scipy", "mdtraj")
@@ -36,6 +40,8 @@ class Results:
     ck_test: CKTest | None = None
     msm: KoopmanMSM | None = None
     passage_times: PassageTimes | None = None
+    feature_comparison: FeatureComparison | None = None  # these two are added by the command, where it makes them
+    side_by_side: SideBySide | None = None
 
     def __init__(
         self, model: VAMPNetModel, data: Any, weights: Any = None, earlier_warnings: Sequence[str] = ()
@@ -85,6 +91,30 @@ class Results:
         return StructureReader(data).solutes(interpretation.representative_frames(self.kinetics, N_STRUCTURES, 0))
 
     @cached_property
+    def description(self) -> StateDescriptions | None:
+        """What the states look like, if the coordinates can be read again."""
+        is_shown = self.structures and 1 < self.model.n_states <= MAX_SHOWN_STATES
+        return self._attempt("No description of the states", self.kinetics.describe_states) if is_shown else None
+
+    @cached_property
+    def slowest_passage(self) -> Rates | None:
+        """From the most populated state to the one that takes longest to reach, if any state can lie between."""
+        connected = [rates for rates in self.passages[0][1:] if rates.flux] if self.passages[2:] else []
+        return max(connected, key=lambda rates: rates.mfpt, default=None)
+
+    def tables(self) -> dict[str, Tabular]:
+        """The tables that are written as CSV files, by name."""
+        found = {
+            "estimates": self.bootstrap or self.model,
+            "passage_times": self.passage_times,
+            "important_features": self.ranking,
+            "state_properties": self.description,
+            "choice": self.model.choice if self.model.choice and self.model.choice.lagtimes else None,
+            "feature_sets": self.feature_comparison,
+        }
+        return {name: table for name, table in found.items() if table is not None}
+
+    @cached_property
     def residues(self) -> list[list[tuple[str, float]]]:
         """For each state, the residues that best tell it from the rest, if the features have residues."""
         try:
@@ -95,11 +125,9 @@ class Results:
 
     @cached_property
     def frame_weights(self) -> Array:
-        """That give the states their populations, for the free-energy surface."""
-        states, given = np.concatenate(self.kinetics.dtrajs()), self.kinetics.weights
-        sampled = np.bincount(states, given, self.model.n_states)
-        factors = self.koopman.stationary_distribution / np.maximum(sampled, 1e-300)
-        return np.asarray(factors[states] * (1 if given is None else given))
+        """The equilibrium weight of each frame, for the free-energy surface."""
+        with collected_warnings([]):  # the verdicts already say if the data is far from equilibrium
+            return np.concatenate(self.kinetics.equilibrium_weights())
 
     def _attempt(self, consequence: str, analysis: Callable[[], Value]) -> Value | None:
         try:

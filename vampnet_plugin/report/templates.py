@@ -17,6 +17,11 @@ def png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
+def images_of(figures: dict[str, Any]) -> dict[str, bytes]:
+    """Return each figure as a PNG image."""
+    return {name: png(figure) for name, figure in figures.items()}
+
+
 def _frames(value: float | None) -> float:
     """A time from the summary, where None stands for infinity."""
     return float("inf") if value is None else value

@@ -95,7 +95,7 @@ def k_means(n_states: int, seed: int) -> KMeans:
 
 
 def given_states(source: Any, data: Trajectories, name: str) -> Array | None:
-    """The state of each frame, numbered from zero, or None if ``source`` is a clustering still to be fitted."""
+    """The state of each frame, or None if ``source`` is a clustering still to be fitted."""
     if hasattr(source, "fetch_model"):
         if not source.has_model:
             return None
@@ -113,7 +113,7 @@ def given_states(source: Any, data: Trajectories, name: str) -> Array | None:
     states = per_frame(source, data.lengths, f"The discrete trajectories {name!r}")
     if states.dtype.kind not in "iu" or states.size != len(states) or states.min() < 0:
         raise ValueError(f"The discrete trajectories {name!r} must hold one state per frame, as an integer from 0.")
-    return np.unique(states.ravel(), return_inverse=True)[1].astype(np.int32)
+    return states.ravel().astype(np.int32)
 
 
 def count_moments(dtrajs: Sequence[Array], n_states: int, lagtime: int) -> Moments:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag, format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, whole_number
 from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
@@ -93,6 +94,14 @@ class Comparison(ShownAsTable):
         mean, low, high = mean_interval(scores[key] - scores[rival])
         outcome = "wins over" if low > 0 else "loses to" if high < 0 else "ties with"
         return f"{outcome} vampnet {rival[1]} ({mean:+.3f})"
+
+    def records(self) -> list[Record]:
+        """Return the held-out scores of each method and number of states, with their intervals over the folds."""
+        return [
+            record(name, *mean_interval(values), method=method, states=n_states)
+            for name, scores in (("held-out VAMP-2", self.scores), ("held-out VAMP-E", self.vampe_scores))
+            for (method, n_states), values in scores.items()
+        ]
 
     def table(self) -> TextTable:
         """One row per method and number of states."""
@@ -181,6 +190,8 @@ def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
         timescales = KoopmanModel(seen).timescales()
         outcomes["tica", fold.dim + 1] = _outcome(seen, unseen, timescales, time.perf_counter() - start, fold.dim)
 
+    if not fold.msm_states:
+        return outcomes
     start = time.perf_counter()
     project = baselines.kinetic_map(problem)
     projected = [baselines.in_chunks(project, part) for part in (train, test)]
@@ -230,25 +241,53 @@ def compare(
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
     dim = sizes[0] - 1 if dim is None else whole_number("dim", dim)
     plans = [replace(variant(estimator, n_states=n, lagtime=lagtime).plan(), progress=False) for n in sizes]
-    problem = VAMPNet(sizes[-1], lagtime).problem(data)
-    if problem.data.unbiased("a comparison").paired:
-        raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
-    if problem.weights is not None:
-        raise ValueError("The baselines of a comparison cannot use weights, and weighted-ensemble segments need them.")
+    problem = comparable_problem(data, sizes[-1], lagtime)
     if not isinstance(clusterings or {}, Mapping) or {"vampnet", "msm"} & set(clusterings or {}):
         raise ValueError("clusterings must be a dict from names other than 'vampnet' and 'msm' to clusterings.")
     if tica and "tica" in (clusterings or {}):
         raise ValueError("With tica=True, no clustering can be named 'tica'.")
     others = {
-        name: source if (states := baselines.given_states(source, problem.data, name)) is None else states
+        name: source if (states := baselines.given_states(source, problem.data, name)) is None else _dense(states)
         for name, source in (clusterings or {}).items()
     }
     msm_sizes = sorted({*sizes, *(whole_number("msm_states", n, 2) for n in msm_states)})
+    return cross_validate(problem, plans, dim, n_folds, seed, n_jobs, progress, msm_sizes, others, tica)
+
+
+def _dense(states: Array) -> Array:
+    """Number the states from zero, without gaps."""
+    return np.unique(states, return_inverse=True)[1].astype(np.int32)
+
+
+def comparable_problem(data: Any, n_states: int, lagtime: Lag) -> Problem:
+    """Return the checked data, if it can be cut into folds that all methods can use."""
+    problem = VAMPNet(n_states, lagtime).problem(data)
+    if problem.data.unbiased("a comparison").paired:
+        raise ValueError("A comparison needs whole trajectories, not loose time-lagged pairs.")
+    if problem.weights is not None:
+        raise ValueError("A comparison cannot use weights, and weighted-ensemble segments need them.")
+    return problem
+
+
+def cross_validate(
+    problem: Problem,
+    plans: list[Plan],
+    dim: int,
+    n_folds: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+    msm_sizes: Sequence[int] = (),
+    others: Mapping[str, Any] = MappingProxyType({}),
+    tica: bool = False,
+) -> Comparison:
+    """Score the networks of ``plans``, and any baselines, on each fold in turn."""
     splits = make_folds(
         problem.data.pairs(problem.lagtime), whole_number("n_folds", n_folds, 2), np.random.default_rng(seed)
     )
     folds = [
-        _Fold(*split, run_seed(seed, index), dim, plans, msm_sizes, others, tica) for index, split in enumerate(splits)
+        _Fold(*split, run_seed(seed, index), dim, plans, [*msm_sizes], dict(others), tica)
+        for index, split in enumerate(splits)
     ]
     results = {}
     for index, outcome in run_tasks(_run_fold, problem, folds, n_jobs, progress):

@@ -9,9 +9,9 @@ from scipy.special import expit, logit
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import display_unit, format_number, format_span, format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import listing
-from vampnet_plugin.kinetics.analysis.rates import RateAnalysis, Rates
+from vampnet_plugin.kinetics.analysis.rates import PassageTimes, RateAnalysis, Rates
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
 from vampnet_plugin.model import VAMPNetModel
 
@@ -118,6 +118,23 @@ class Conditions(ShownAsTable):
             return "never visited"
         span = format_span(*rates.interval(), step)
         return span if rates.is_lower_bound else f"{format_time(rates.mfpt, step)} ({span})"
+
+    def records(self) -> list[Record]:
+        """Return each condition's timescales, populations and passage times, and their differences from the first."""
+        rows, (first, *others), step = [], self.analyses, self.model.timestep_ps
+        for name, analysis in self.analyses.items():
+            rows += [
+                {"condition": name} | row for row in analysis.bootstrap.records() + PassageTimes(analysis).records()
+            ]
+        for name in others:
+            shares, energies, times = (np.stack(self.difference(quantity, name), axis=-1) for quantity in QUANTITIES)
+            own = [record("population", *each, index=state) for state, each in enumerate(shares)]
+            own += [record("free energy", a, b, c, "kT", index=state) for state, (a, b, c) in enumerate(energies)]
+            for i, j in permutations(range(self.model.n_states), 2):
+                estimate, low, high = times[i, j]
+                own.append(time_record("mean first-passage time", estimate, low, high, step, source=i, target=j))
+            rows += [{"condition": name, "less": first} | row for row in own]
+        return rows
 
     def table(self) -> TextTable:
         """Each condition beside the first."""

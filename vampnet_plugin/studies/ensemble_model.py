@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.kinetics.validation.bootstrap import interval
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.model import VAMPNetModel
@@ -157,6 +157,13 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         )
         result.timestep_ps = self.consensus.timestep_ps
         return result
+
+    def records(self) -> list[Record]:
+        """Return the timescales and populations. Their bounds are the spread between runs, not the sampling error."""
+        times = enumerate(zip(*self.timescales()[:3], strict=True), start=1)
+        shares = enumerate(zip(*self.stationary_distribution[:3], strict=True))
+        rows = [time_record("timescale", *time, self.consensus.timestep_ps, index=index) for index, time in times]
+        return rows + [record("population", *share, index=state) for state, share in shares]
 
     def table(self) -> TextTable:
         """Scores, timescales, populations and reproducibility."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import Lag, format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, time_record
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, warn, whole_number
 from vampnet_plugin.fitting import Plan, Problem, check_enough_pairs, fit_model, run_seed
@@ -78,6 +78,15 @@ class Scan(ShownAsTable):
         if not len(gaps):
             return 2
         return 2 + int(np.flatnonzero(gaps >= CLEAR_GAP)[-1] if gaps.max() >= CLEAR_GAP else gaps.argmax())
+
+    def records(self) -> list[Record]:
+        """Return the median of each timescale, for each setting."""
+        return [
+            time_record("timescale", time, np.nan, np.nan, self.timestep_ps, **setting._asdict(), index=index)
+            | {"validation_score": self.score(setting)}
+            for setting, models in self.models.items()
+            for index, time in enumerate(self.timescales(setting) if models else (), start=1)
+        ]
 
     def table(self) -> TextTable:
         """One row per setting, and the suggestions."""

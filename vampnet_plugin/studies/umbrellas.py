@@ -15,7 +15,7 @@ from vampnet_plugin.data.limits import check_memory
 from vampnet_plugin.data.loading import read
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag, format_span, format_time, thermal_energy
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
 from vampnet_plugin.kinetics.estimation.tram import Runs, connected_windows, log_weights
@@ -70,6 +70,19 @@ class Umbrellas(ShownAsTable):
             spread = np.log([sample[quantity == "timescales"] for sample in self.samples]).std(axis=0, ddof=1)
         factor = np.exp(stdtrit(max(1, len(self.samples) - 1), 0.975) * np.nan_to_num(spread, nan=np.inf))
         return centre / factor, np.minimum(centre * factor, np.inf if quantity == "timescales" else 1)
+
+    def records(self) -> list[Record]:
+        """Return the populations, and the timescales where they are physical."""
+
+        def with_bounds(quantity: str, values: Array) -> Any:
+            return np.column_stack([values, *(self.interval(quantity) if self.samples else [values * np.nan] * 2)])
+
+        shares = with_bounds("stationary_distribution", self.stationary_distribution)
+        times = with_bounds("timescales", self.timescales()) if self.msm else ()
+        rows = [record("population", *share, index=state) for state, share in enumerate(shares)]
+        return rows + [
+            time_record("timescale", t, a, b, self.timestep_ps, index=i) for i, (t, a, b) in enumerate(times, 1)
+        ]
 
     def table(self) -> TextTable:
         """Populations, and timescales where they are physical."""

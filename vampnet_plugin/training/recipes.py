@@ -12,7 +12,7 @@ from vampnet_plugin.exceptions import listing, whole_number
 from vampnet_plugin.training.lobes import constant_ratio_widths
 from vampnet_plugin.training.scores import SCORE_METHODS
 
-WIDTH = 32
+WIDTH, SMALLEST_BATCH = 32, 16
 HEAVY_NOISE = 0.25  # its variance on a standardised input
 BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
 _FLOAT_OPTIONS = ("noise", "state_ridge", "learning_rate", "validation_fraction")
@@ -123,7 +123,13 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         if isinstance(values["hidden_layers"], int | str):
             raise TypeError(f"hidden_layers is a list of widths such as [32, 32], got {values['hidden_layers']!r}.")
         values["hidden_layers"] = tuple(whole_number("Each hidden width", width) for width in values["hidden_layers"])
-    for name, minimum in (("depth", 1), ("batch_size", 16), ("max_steps", 1), ("epochs", 1), ("patience", 1)):
+    for name, minimum in (
+        ("depth", 1),
+        ("batch_size", SMALLEST_BATCH),
+        ("max_steps", 1),
+        ("epochs", 1),
+        ("patience", 1),
+    ):
         values[name] = None if values[name] is None and name == "epochs" else whole_number(name, values[name], minimum)
     if "max_steps" in options and values["epochs"] is not None:
         values["step_limit"] = values["max_steps"]

@@ -1,5 +1,6 @@
 """The features that suit a system."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,9 @@ from vampnet_plugin.data.molecules.contents import chains_of_complex, is_among, 
 from vampnet_plugin.data.molecules.system import POLYMERS
 
 PEPTIDE_RESIDUES, CONTACT_RESIDUES, SPREAD_ATOMS = 12, 80, 48
+CANDIDATES = ("torsions", "torsions+chi", "contacts", "ligand_contacts", "distances", "aligned")
+MOST_TRIED = 3000  # features; wider candidates would take many minutes
+QUICK_RULE = "This is a quick rule; vp.compare_features (--try-features) puts it to the test."
 
 
 def suitable_kinds(scope: Scope) -> tuple[str, list[str], str]:
@@ -65,4 +69,14 @@ def suitable_blocks(scope: Scope) -> tuple[list[Block], str]:
         if len(ligand_species(replace(scope, shared=~scope.shared))) > 1:
             runner_up = "ligand_contacts, with one of the molecules that are left out as ligand="
     blocks = [KINDS[kind](_spread(scope) if kind == "distances" else scope) for kind in kinds]
-    return blocks, f"Features: {'+'.join(kinds)}, which suit {what}. Runner-up: {runner_up}."
+    return blocks, f"Features: {'+'.join(kinds)}, which suit {what}. Runner-up: {runner_up}. {QUICK_RULE}"
+
+
+def candidate_kinds(scope: Scope) -> list[str]:
+    """Return the kinds of features that the system allows, and that are few enough to try."""
+    found = []
+    for name in CANDIDATES:
+        with suppress(ValueError):
+            if sum(len(KINDS[kind](scope).names) for kind in name.split("+")) <= MOST_TRIED:
+                found.append(name)
+    return found

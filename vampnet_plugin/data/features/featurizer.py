@@ -96,6 +96,11 @@ class Featurizer:
         """The :attr:`system` as mdtraj's."""
         return self.system.topology
 
+    @property
+    def scope(self) -> Scope:
+        """The atoms that the features were chosen among."""
+        return Scope(self.system, self.selection, self.ligand, np.ones(self.system.n_atoms, dtype=bool))
+
     def changed(self, system: System | None = None, **changes: Any) -> "Featurizer":
         """Return a copy with some fields replaced, which need not unpack its system again."""
         packed = self.packed_topology if system is None else system.pack()

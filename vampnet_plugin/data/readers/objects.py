@@ -10,11 +10,13 @@ from scipy.sparse import issparse
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.cache import Spool
+from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.limits import MAX_TRAJECTORIES, check_feature_count
+from vampnet_plugin.data.readers.loaders import is_loader, is_subset, lag_of_pairs, unwrapped
 from vampnet_plugin.data.readers.tables import Columns, Table, from_dataframe, warn_of_bias
 from vampnet_plugin.data.readers.walkers import split_walkers
 from vampnet_plugin.data.timeline import Clock, common_timestep
-from vampnet_plugin.data.trajectories import Provenance, Trajectories
+from vampnet_plugin.data.trajectories import Provenance, Source, Trajectories
 from vampnet_plugin.exceptions import warn
 
 BOND_SPREAD = 0.25  # relative; the length of a random step in three dimensions varies by 0.42
@@ -113,6 +115,35 @@ def _from_dataset(dataset: Any) -> Trajectories:
     return Trajectories([np.stack(pair, axis=1).reshape(-1, pair.n_features) for pair in ends], paired=True)
 
 
+def _from_loader(data: Any) -> Trajectories:
+    """Return the trajectories behind a loader or a subset, or else the loose pairs that it takes from them."""
+    dataset, chosen = unwrapped(data)
+    if len(getattr(dataset, "tensors", ())) == 2:  # torch's TensorDataset of both ends
+        dataset = TimeLaggedDataset(*(as_numbers(end, "The data") for end in dataset.tensors))
+    if not isinstance(dataset, TimeLaggedDataset | ConcatDataset):
+        raise TypeError(
+            f"Cannot use a {type(dataset).__name__} as data. Use deeptime's TrajectoryDataset, TrajectoriesDataset or "
+            "TimeLaggedDataset, or pass the trajectories themselves."
+        )
+    whole = _from_dataset(dataset)
+    if chosen is None:
+        return whole
+    frames, pairs = Frames(whole), whole.pairs(lag_of_pairs(data) or 1)
+    starts = pairs.starts(np.sort(chosen % len(pairs)))
+    return Trajectories([frames.take(np.column_stack([starts, starts + pairs.offset]).ravel())], paired=True)
+
+
+def _pyemma_origins(source: Any, lengths: Array) -> tuple[Provenance, list[Source] | None]:
+    """Return the names of a reader's features, and the MD files that a chain of stages begins with."""
+    names = source.featurizer.describe() if getattr(source, "featurizer", None) else []
+    provenance, reader = Provenance(feature_names=tuple(names) if len(names) == source.dimension() else None), source
+    while getattr(reader, "data_producer", None) not in (None, reader):
+        reader = reader.data_producer
+    if type(reader).__name__ != "FeatureReader" or not np.array_equal(reader.trajectory_lengths(), lengths):
+        return provenance, None
+    return provenance, [Source(os.path.abspath(path), top=reader.featurizer.topology) for path in reader.filenames]
+
+
 def _from_pyemma(source: Any) -> Trajectories:
     spool = Spool()
     lengths = np.zeros(source.number_of_trajectories(), dtype=np.int64)
@@ -120,7 +151,7 @@ def _from_pyemma(source: Any) -> Trajectories:
         for index, chunk in chunks:
             spool.append(chunk)
             lengths[index] += len(chunk)
-    return Trajectories(np.split(spool.finish(), np.cumsum(lengths)[:-1]))
+    return Trajectories(np.split(spool.finish(), np.cumsum(lengths)[:-1]), *_pyemma_origins(source, lengths))
 
 
 def from_tables(tables: list[Table], timestep_ps: float | None = None) -> Trajectories:
@@ -161,13 +192,15 @@ def _convert(data: Any, n_features: int | None) -> Trajectories:
         return data
     if isinstance(data, TimeLaggedDataset | ConcatDataset):
         return _from_dataset(data)
+    if is_loader(data) or is_subset(data):
+        return _from_loader(data)
     if is_pyemma_source(data):
         return _from_pyemma(data)
     if is_molecular_or_file(data):
         raise TypeError("Files and mdtraj trajectories need features first: vp.load(files, top=..., features=...).")
     if is_array_like(data) and not hasattr(data, "columns"):
         return Trajectories(unstack(as_numbers(data, "The data"), "The data", n_features=n_features))
-    if not isinstance(data, Iterable) or isinstance(data, Mapping) or hasattr(data, "batch_sampler"):
+    if not isinstance(data, Iterable) or isinstance(data, Mapping):
         raise TypeError(
             f"Cannot use a {type(data).__name__} as data. Pass a (frames, features) array, a list of them, "
             "or what vp.load returns."

@@ -9,10 +9,11 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.bias import sharing
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.units import Lag
-from vampnet_plugin.display import TextTable
+from vampnet_plugin.display import Record, TextTable, record
 from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.analysis.kinetics import Kinetics
-from vampnet_plugin.kinetics.estimation.blocks import block_weights
+from vampnet_plugin.kinetics.analysis.reweighting import Reweighting
+from vampnet_plugin.kinetics.estimation.blocks import Resampling, block_weights
 from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, estimate
 from vampnet_plugin.kinetics.estimation.moments import Moments
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
@@ -45,6 +46,11 @@ class BiasedBootstrap(Bootstrap):
         if quantity in ("timescales", "koopman_matrix"):
             raise ValueError(f"{NO_KINETICS}. Choose 'stationary_distribution' or 'free_energies'.")
         return super().interval(quantity, confidence)
+
+    def records(self) -> list[Record]:
+        """Return the populations and free energies with their intervals."""
+        energies = zip(self.prior.free_energies, *self.interval("free_energies"), strict=True)
+        return self._population_records() + [record("free energy", *e, "kT", index=i) for i, e in enumerate(energies)]
 
     def table(self) -> TextTable:
         """The populations and free energies with their intervals."""
@@ -98,11 +104,17 @@ class BiasedKinetics(Kinetics):
         slowest = estimate(plain.moments(self.lagtime).combine(), False).timescales().max(initial=1.0)
         n_blocks = int(np.clip(len(self.rows) / (BLOCK_TIMESCALES * slowest), FEWEST_BLOCKS, MOST_BLOCKS))
         sums = self._sums(n_blocks if block_length is None else max(2, len(self.rows) // self.frames(block_length)))
-        samples = []
-        for totals in block_weights(len(sums), n_samples, seed, _effective(sums.sum(axis=1))) @ sums:
+        weights, samples = block_weights(len(sums), n_samples, seed, _effective(sums.sum(axis=1))), []
+        for totals in weights @ sums:
             samples.append(copy.copy(prior))
             samples[-1].stationary_distribution = totals / totals.sum()
-        return BiasedBootstrap(prior, samples, len(sums))
+        counted = np.flatnonzero(self.weights > 0)
+        edges = np.append(counted[-(-np.arange(len(sums)) * len(counted) // len(sums))], len(self.rows))
+        return BiasedBootstrap.of([prior, *samples], Resampling(edges, np.vstack([np.ones(len(sums)), weights])))
+
+    def reweighting(self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None) -> Reweighting:
+        """The weights of the bias already give equilibrium."""
+        return Reweighting(self, self.resample(n_samples, seed, lagtime), None)
 
     def bootstrap(self, *arguments: Any, **options: Any) -> Bootstrap:
         """The uncertainty of populations and free energies."""

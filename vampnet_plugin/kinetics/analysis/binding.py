@@ -9,7 +9,7 @@ from scipy.constants import Avogadro, calorie
 
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import format_number, thermal_energy
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
 from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.analysis.rates import Rates
 
@@ -94,6 +94,14 @@ class Binding(ShownAsTable):
         low, high = rates.interval("free_energy" if quantity == "free_energy" else "rate", confidence)
         return self._in_units(quantity, low), self._in_units(quantity, high)
 
+    def records(self) -> list[Record]:
+        """Return the constants with their intervals."""
+        return [
+            record("k_on", self.k_on if self.on.n_events else np.nan, *self.interval("k_on"), "/M/s"),
+            record("k_off", self.k_off if self.off.n_events else np.nan, *self.interval("k_off"), "/s"),
+            record("standard free energy", self.free_energy, *self.interval("free_energy"), "kJ/mol"),
+        ]
+
     def table(self) -> TextTable:
         """The constants with their intervals."""
         rows = []
@@ -107,5 +115,6 @@ class Binding(ShownAsTable):
             rows.append(["standard free energy", f"{energy:.1f} {unit}", f"{low:.1f} to {high:.1f}", ""])
         notes = [f"Concentration: {1e3 * self.concentration:.3g} mM, {self.concentration_origin}."]
         notes += [doubt for doubt in (self.on.doubt, self.off.doubt) if doubt]
-        title = f"Binding into state {listing(self.on.target)} from {listing(self.on.source)} at {self.temperature:g} K"
+        route = f" into {' from '.join(self.off.ends)}" if isinstance(self.on.source, list) else ""
+        title = f"Binding{route} at {self.temperature:g} K"
         return TextTable(title, ["", "estimate", "95 % interval", "events"], rows, notes)

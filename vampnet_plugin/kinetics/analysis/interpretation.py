@@ -1,6 +1,8 @@
 """What the states are: their mean features, what tells them apart, typical frames, and how they nest."""
 
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.checks import per_frame
 from vampnet_plugin.data.frames import Frames, spans
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.estimation.estimates import Estimates
 from vampnet_plugin.kinetics.estimation.moments import CHUNK_PAIRS
@@ -68,11 +70,18 @@ class FeatureRanking(ShownAsTable):
         np.maximum.at(strengths, residues, np.abs(self.states.T)[columns])
         return labels, strengths.T
 
-    def table(self) -> TextTable:
-        """The best features of each state and process."""
+    def records(self) -> list[Record]:
+        """Return one row for each of the best features of each state and process."""
         ranked = [(f"state {index}", self.for_state(index)) for index in range(len(self.states))]
         ranked += [(f"timescale {index + 1}", self.for_process(index)) for index in range(len(self.processes))]
-        rows = [[label, ", ".join(f"{name} ({value:+.2f})" for name, value in best)] for label, best in ranked]
+        return [{"of": label, "feature": name, "correlation": value} for label, best in ranked for name, value in best]
+
+    def table(self) -> TextTable:
+        """The best features of each state and process."""
+        rows = [
+            [label, ", ".join("{feature} ({correlation:+.2f})".format(**each) for each in best)]
+            for label, best in groupby(self.records(), itemgetter("of"))
+        ]
         return TextTable("Features that tell states and processes apart", ["", "feature (correlation)"], rows)
 
 

@@ -3,25 +3,31 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import mdtraj as md
 import numpy as np
 from deeptime.util.validation import ImpliedTimescales, implied_timescales
 
 from vampnet_plugin.arrays import Array, Indices, Rows
 from vampnet_plugin.data.files import PathLike
-from vampnet_plugin.data.frames import Frames, spans
+from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.structures import write_restarts
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import as_list, warn, whole_number
-from vampnet_plugin.kinetics.analysis import interpretation, restarts
+from vampnet_plugin.kinetics.analysis import interpretation, restarts, sets
 from vampnet_plugin.kinetics.analysis.binding import Binding, molar
+from vampnet_plugin.kinetics.analysis.description import StateDescriptions
+from vampnet_plugin.kinetics.analysis.distributions import Distribution
+from vampnet_plugin.kinetics.analysis.observables import Observable, named_values
+from vampnet_plugin.kinetics.analysis.projection import tica_coordinates
 from vampnet_plugin.kinetics.analysis.rates import PassageTimes, RateAnalysis, Rates
+from vampnet_plugin.kinetics.analysis.reweighting import Reweighting
 from vampnet_plugin.kinetics.estimation.blocks import NO_RESAMPLING, Resampling
 from vampnet_plugin.kinetics.estimation.estimates import Estimates, Finer, Memory
 from vampnet_plugin.kinetics.estimation.koopman import EPSILON, KoopmanModel, estimate
 from vampnet_plugin.kinetics.estimation.lumping import Lumped
-from vampnet_plugin.kinetics.estimation.moments import CHUNK_PAIRS, block_moments
+from vampnet_plugin.kinetics.estimation.moments import block_moments
 from vampnet_plugin.kinetics.estimation.msm import KoopmanMSM, to_msm
 from vampnet_plugin.kinetics.estimation.rate_matrix import circulates, rate_matrix
 from vampnet_plugin.kinetics.validation import diagnostics
@@ -39,7 +45,6 @@ from vampnet_plugin.kinetics.validation.timescales import CorrectedTimescales
 from vampnet_plugin.kinetics.validation.verdicts import Drift, Evidence, at_most_three, longer_lag
 
 DEFAULT_MULTIPLES = (1, 2, 3, 4, 5)
-States = int | Iterable[int]
 
 
 class Kinetics(Estimates):
@@ -49,6 +54,8 @@ class Kinetics(Estimates):
     the model's own estimate, which may be corrected for memory. With it, it uses the plain estimate at that lag.
     ``n_samples`` and ``seed`` are those of the bootstrap.
     """
+
+    is_one_array = False  # whether the user passed the data as a single array
 
     def __init__(
         self,
@@ -66,11 +73,6 @@ class Kinetics(Estimates):
         super().__init__(memberships, data, lagtime, reversible, weights, transform, memory, finer)
         self.held_out, self.later_lags = held_out, later_lags
         self._rate_analyses: dict[tuple[int, int | None, Lag | None], RateAnalysis] = {}
-
-    def require_dynamics(self) -> None:
-        """Raise an error if there are no timescales to speak of."""
-        if self.n_states == 1:
-            raise ValueError("A model with a single state has no kinetics to analyse.")
 
     def lumped(self, groups: Indices) -> "Kinetics":
         """Return the kinetics of unions of these states, given the union that each belongs to."""
@@ -149,7 +151,7 @@ class Kinetics(Estimates):
             lagtimes = [self.lagtime, *np.geomspace(max(1, self.lagtime // 5), longest, 8).round().astype(int)]
         lags = sorted({self.frames(lag) for lag in as_list(lagtimes, "lagtimes")})
         result = implied_timescales(self._at_lags(lags, n_samples, seed))
-        result.timestep_ps, result.corrected = self.data.timestep_ps, corrected
+        result.timestep_ps, result.corrected, result.model_lagtime = self.data.timestep_ps, corrected, self.lagtime
         return result
 
     def default_multiples(self, lagtime: Lag | None = None) -> list[int]:
@@ -218,14 +220,75 @@ class Kinetics(Estimates):
             self._rate_analyses[key] = RateAnalysis(self, self.resample(n_samples, seed, lagtime))
         return self._rate_analyses[key]
 
+    def reweighting(self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None) -> Reweighting:
+        """Return what computes equilibrium averages, for the data and for the samples of the bootstrap."""
+        analysis = self.rate_analysis(n_samples, seed, lagtime)
+        populations = np.vstack([analysis.populations, analysis.bootstrap.extreme_populations()])
+        return Reweighting(self, analysis.bootstrap, populations)
+
+    def _between(self, source: Any, target: Any, n_samples: int, seed: int | None, lagtime: Lag | None) -> Rates:
+        analysis = self.rate_analysis(n_samples, seed, lagtime)
+        if not (sets.is_mask(source) or sets.is_mask(target)):
+            return analysis.between(source, target)
+        masks = sets.masks_of(source, target, self)
+        return sets.SetRates(*masks, analysis, self.reweighting(n_samples, seed, lagtime))
+
     def rates(
-        self, source: States, target: States, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None
+        self, source: Any, target: Any, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None
     ) -> Rates:
-        """Estimate the passage time, rate, free-energy difference and pathways from some states to others."""
-        rates = self.rate_analysis(n_samples, seed, lagtime).between(source, target)
+        """Estimate the passage time, rate, free-energy difference and pathways from ``source`` to ``target``.
+
+        Each is a state, several states, or a set of your own: one boolean per frame, packed like the data.
+        """
+        rates = self._between(source, target, n_samples, seed, lagtime)
         if rates.doubt:
             warn(rates.doubt)
         return rates
+
+    def committor(self, source: Any, target: Any) -> Any:
+        """Return each frame's probability of reaching ``target`` before ``source``, packed like the data.
+
+        The two are given as for :meth:`rates`. States stand for their cores, where the membership is above 0.75.
+        """
+        self.require_dynamics()
+        values = sets.committor(self, *sets.masks_of(source, target, self))
+        if n_unknown := np.isnan(values).sum():
+            warn(f"The committor of {n_unknown:,} frames is NaN, because no run leads from their state to either set.")
+        return self.packed(values)
+
+    def observable(
+        self, values: Any, names: Sequence[str] | str | None = None, n_samples: int = 200, seed: int | None = 0
+    ) -> Observable:
+        """Analyse any per-frame quantity: its means, distribution, autocorrelation and relaxation, with intervals.
+
+        Parameters
+        ----------
+        values : arrays, function or dict
+            One value or row per frame, packed like the data; or a function of an mdtraj trajectory, which gets the
+            solute as whole molecules; or a dict of such by name.
+        names : str or sequence of str, optional
+            For tables and figures.
+        """
+        return Observable(self.reweighting(n_samples, seed), *named_values(values, self.data, names))
+
+    def free_energy_profile(
+        self, values: Any, bins: Any = 40, name: str | None = None, n_samples: int = 200, seed: int | None = 0
+    ) -> Distribution:
+        """Return the free energy along one quantity, given as for :meth:`observable`. ``bins`` may be their edges."""
+        return self.observable(values, name, n_samples, seed).distribution(bins)
+
+    def describe_states(
+        self, n_frames: int = 50, reference: md.Trajectory | None = None, seed: int | None = 0
+    ) -> StateDescriptions:
+        """Measure the secondary structure, size, exposed surface, RMSD and contacts of ``n_frames`` of each state.
+
+        The RMSD is from ``reference``, or else from the most central frame of state 0.
+        """
+        return StateDescriptions(self, n_frames, reference, seed)
+
+    def tica_coordinates(self, dim: int = 2) -> Any:
+        """Return each frame's slowest TICA components, packed like the data, to draw states and free energies over."""
+        return self.packed(tica_coordinates(self, whole_number("dim", dim)))
 
     def passage_times(self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None) -> PassageTimes:
         """Estimate the mean first-passage times between all pairs of states, and the lifetime of each state."""
@@ -233,8 +296,8 @@ class Kinetics(Estimates):
 
     def binding(
         self,
-        bound: States,
-        unbound: States,
+        bound: Any,
+        unbound: Any,
         temperature: float = 300.0,
         concentration: float | str | None = None,
         n_samples: int = 200,
@@ -242,8 +305,9 @@ class Kinetics(Estimates):
         lagtime: Lag | None = None,
     ) -> Binding:
         """Estimate k_on, k_off and the standard free energy. ``concentration`` is in mol/L; by default the box's."""
-        ligand, analysis = molar(concentration, self.data), self.rate_analysis(n_samples, seed, lagtime)
-        binding = Binding(analysis.between(unbound, bound), analysis.between(bound, unbound), temperature, *ligand)
+        ligand = molar(concentration, self.data)
+        on, off = (self._between(*ends, n_samples, seed, lagtime) for ends in ((unbound, bound), (bound, unbound)))
+        binding = Binding(on, off, temperature, *ligand)
         for doubt in filter(None, (binding.on.doubt, binding.off.doubt)):
             warn(doubt)
         return binding
@@ -311,23 +375,26 @@ class Kinetics(Estimates):
         """The ``(frames, states)`` memberships of each trajectory."""
         return Frames(self.data).split(self.rows[0 : len(self.rows)])
 
-    def _per_frame(self, function: Callable[[Array], Array]) -> Array:
-        return np.concatenate([function(self.rows[rows]) for rows in spans(len(self.rows), CHUNK_PAIRS)])
+    def packed(self, values: Array) -> Any:
+        """Return the values of all frames in the form that the data came in: one array, or one for each trajectory."""
+        parts = Frames(self.data).split(values)
+        return parts[0] if self.is_one_array else parts
 
     def dtrajs(self) -> list[Array]:
         """Each frame's most probable state, for deeptime's discrete estimators."""
-        return Frames(self.data).split(self._per_frame(lambda rows: rows.argmax(axis=1).astype(np.int32)))
+        return Frames(self.data).split(self.likeliest_states())
 
     def equilibrium_weights(self, lagtime: Lag | None = None) -> list[Array]:
         """Frame weights, summing to one over all trajectories, that turn averages into equilibrium averages."""
-        moments = self.moments(self.frames(lagtime), with_third=True).combine()
+        if lagtime is None and self.koopman().is_corrected:
+            populations = self.koopman().stationary_distribution
+        else:
+            moments = self.moments(self.frames(lagtime), with_third=True).combine()
+            populations = estimate(moments, reversible=True).stationary_distribution
         # Unlike the pairs' weights, these must also cover each trajectory's last frames.
-        n, given = (
-            moments.n_states,
-            np.ones(len(self.rows)) if self.weights is None else self.weights / self.weights.max(),
-        )
+        n = self.n_states
+        given = np.ones(len(self.rows)) if self.weights is None else self.weights / self.weights.max()
         overlap = block_moments(self.rows, Pairs([len(self.rows)], 0), 0, weights=self.weights).second[0, :n, :n]
-        populations = estimate(moments, reversible=True).stationary_distribution
         coefficients = np.linalg.lstsq(overlap, populations, rcond=EPSILON)[0]
         weights = given * self._per_frame(lambda rows: rows @ coefficients)
         negative = -weights[weights < 0].sum()

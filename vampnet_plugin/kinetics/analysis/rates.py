@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from deeptime.markov import ReactiveFlux
 from deeptime.markov.msm import MarkovStateModel
 from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaincinv
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_rate, format_span, format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import listing, whole_number
 from vampnet_plugin.kinetics.estimation.rate_matrix import rate_matrices
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap, interval
@@ -62,6 +63,13 @@ class Pathway(NamedTuple):
     share: float
 
 
+class Flux(NamedTuple):
+    """deeptime's reactive flux, and the model's state that each of its nodes stands for."""
+
+    reactive_flux: ReactiveFlux
+    states: list[Any]
+
+
 @dataclass(frozen=True, repr=False)
 class Rates(ShownAsTable):
     """From the ``source`` states to the ``target`` states. Times are in frames, and the table has physical units.
@@ -80,6 +88,11 @@ class Rates(ShownAsTable):
     target: list[int]
     analysis: "RateAnalysis"
 
+    @property
+    def ends(self) -> tuple[str, str]:
+        """How messages name the source and the target."""
+        return f"state {listing(self.source)}", listing(self.target)
+
     @cached_property
     def _passages(self) -> tuple[Counted, Counted]:
         visits = self.analysis.visits
@@ -92,6 +105,18 @@ class Rates(ShownAsTable):
     def _free_energies(self, populations: Array) -> Array:
         source, target = (np.maximum(populations[:, s].sum(axis=1), 1e-300) for s in (self.source, self.target))
         return np.asarray(np.log(source / target))
+
+    @cached_property
+    def _energies(self) -> Array:
+        return self._free_energies(self.analysis.populations)
+
+    def _energy_bounds(self, confidence: float) -> tuple[Array, Array]:
+        extremes = self._free_energies(self.analysis.bootstrap.extreme_populations(confidence))
+        ends = np.append(interval(self._energies[1:], confidence), extremes)
+        return ends.min(), ends.max()
+
+    def _widening(self) -> Array:
+        return self.analysis.widening(self.source, self.target)
 
     @property
     def timestep_ps(self) -> float | None:
@@ -116,7 +141,7 @@ class Rates(ShownAsTable):
 
     @property
     def free_energy(self) -> float:
-        return float(self._free_energies(self.analysis.populations[:1])[0])
+        return float(self._energies[0])
 
     @property
     def samples(self) -> Array:
@@ -124,23 +149,28 @@ class Rates(ShownAsTable):
         return self._times[1:]
 
     @cached_property
-    def pathways(self) -> list[Pathway]:
-        """From deeptime's transition path theory; none where the rate matrix does not connect the sets both ways."""
+    def flux(self) -> Flux | None:
+        """From deeptime's transition path theory; None where the rate matrix does not connect the sets both ways."""
         rates = self.analysis.matrices[0]
         sets = connected_components(rates > 0, connection="strong")[1]
         shared = np.intersect1d(sets[self.source], sets[self.target])
         if not len(shared):
-            return []
+            return None
         states = np.flatnonzero(sets == shared[0])
         step = (np.eye(len(states)) + rates[np.ix_(states, states)]).clip(0)
         msm = MarkovStateModel(step / step.sum(axis=1, keepdims=True))
-        flux = msm.reactive_flux(
-            *(np.flatnonzero(np.isin(states, each)).tolist() for each in (self.source, self.target))
-        )
-        paths, capacities = flux.pathways(fraction=PATHWAY_SHARE)
+        ends = (np.flatnonzero(np.isin(states, each)).tolist() for each in (self.source, self.target))
+        return Flux(msm.reactive_flux(*ends), states.tolist())
+
+    @cached_property
+    def pathways(self) -> list[Pathway]:
+        """The main routes of the :attr:`flux`."""
+        if self.flux is None:
+            return []
+        flux, states = self.flux
         found = (
-            Pathway(states[path].tolist(), float(share / flux.total_flux))
-            for path, share in zip(paths, capacities, strict=True)
+            Pathway([states[node] for node in path], float(share / flux.total_flux))
+            for path, share in zip(*flux.pathways(fraction=PATHWAY_SHARE), strict=True)
         )
         return sorted(found, key=lambda pathway: -pathway.share)[:MAX_PATHWAYS]
 
@@ -154,13 +184,9 @@ class Rates(ShownAsTable):
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
         (there, back), tail = self._passages, (1 - confidence) / 2
         if quantity == "free_energy":
-            ends = np.append(
-                interval(self._free_energies(self.analysis.populations[1:]), confidence),
-                self._free_energies(self.analysis.bootstrap.extreme_populations(confidence)),
-            )
-            low, high = float(ends.min()), float(ends.max())
+            low, high = map(float, self._energy_bounds(confidence))
             return low if back.count else -np.inf, high if there.count else np.inf
-        low, high = np.multiply(interval(self.samples, confidence), self.analysis.widening(self.source, self.target))
+        low, high = np.multiply(interval(self.samples, confidence), self._widening())
         if there.count == 0:
             low = there.waited / gammaincinv(1, confidence)
         elif there.count < FEW_EVENTS:
@@ -173,11 +199,21 @@ class Rates(ShownAsTable):
     @property
     def doubt(self) -> str | None:
         """What too few passages leave unknown."""
-        count = f"The data holds {self.n_events} passage(s) from state {listing(self.source)} to {listing(self.target)}"
+        count = f"The data holds {self.n_events} passage(s) from {' to '.join(self.ends)}"
         if self.is_lower_bound:
             bound = format_time(self.interval()[0], self.timestep_ps)
             return f"{count}, too few for more than a bound: the passage time is at least {bound}."
         return f"{count}. Quote the rate only with its interval." if self.n_events < FEW_EVENTS else None
+
+    def passage_record(self, quantity: str = "mean first-passage time", **more: Any) -> Record:
+        """Return the passage time as a row of numbers. A mere bound has no estimate."""
+        estimate = np.nan if self.is_lower_bound else self.mfpt
+        return time_record(quantity, estimate, *self.interval(), self.timestep_ps, **more, events=self.n_events)
+
+    def records(self) -> list[Record]:
+        """Return the passage time, the free energy and the pathways' shares of the flux."""
+        rows = [self.passage_record(), record("free energy", self.free_energy, *self.interval("free_energy"), "kT")]
+        return rows + [record("pathway " + " to ".join(map(str, each.states)), each.share) for each in self.pathways]
 
     def table(self) -> TextTable:
         """The three quantities in physical units, and the pathways."""
@@ -193,7 +229,7 @@ class Rates(ShownAsTable):
             ["free energy", f"{self.free_energy:+.2f} kT", "{:+.2f} to {:+.2f} kT".format(*energies)],
             *(["pathway " + " → ".join(map(str, path.states)), f"{path.share:.0%}", ""] for path in self.pathways),
         ]
-        title = f"From state {listing(self.source)} to {listing(self.target)}: {self.n_events:,} passage(s) in the data"
+        title = f"From {' to '.join(self.ends)}: {self.n_events:,} passage(s) in the data"
         return TextTable(title, ["", "estimate", "95 % interval"], rows, [self.doubt] if self.doubt else [])
 
 
@@ -272,6 +308,11 @@ class PassageTimes(ShownAsTable):
         """Return the lower and the upper bounds of ``mfpt``."""
         low = self._matrix(lambda rates: rates.interval("mfpt", confidence)[0])
         return low, self._matrix(lambda rates: rates.interval("mfpt", confidence)[1])
+
+    def records(self) -> list[Record]:
+        """Return one row for each lifetime and each pair."""
+        rows = [rates.passage_record("lifetime", source=i, target=None) for i, rates in enumerate(self.lifetimes)]
+        return rows + [rates.passage_record(source=i, target=j) for (i, j), rates in self._rates.items()]
 
     def table(self) -> TextTable:
         """Return one row for each lifetime and each pair."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from vampnet_plugin.arrays import Array, Indices, Rows
 from vampnet_plugin.data.checks import frame_weights
+from vampnet_plugin.data.frames import spans
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
@@ -28,7 +29,7 @@ from vampnet_plugin.kinetics.estimation.corrected import (
 )
 from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, estimate
 from vampnet_plugin.kinetics.estimation.memory import DelayScan, Window, candidate_delays, window_sums, within_the_data
-from vampnet_plugin.kinetics.estimation.moments import Moments, block_moments
+from vampnet_plugin.kinetics.estimation.moments import CHUNK_PAIRS, Moments, block_moments
 from vampnet_plugin.kinetics.estimation.visits import Passages, Visits, state_visits
 
 Memory = bool | Literal["auto"]
@@ -74,6 +75,18 @@ class Estimates:
     def n_states(self) -> int:
         """The number of states."""
         return int(self.rows[0:1].shape[1])
+
+    def require_dynamics(self) -> None:
+        """Raise an error if there are no timescales to speak of."""
+        if self.n_states == 1:
+            raise ValueError("A model with a single state has no kinetics to analyse.")
+
+    def _per_frame(self, function: Callable[[Array], Array]) -> Array:
+        return np.concatenate([function(self.rows[rows]) for rows in spans(len(self.rows), CHUNK_PAIRS)])
+
+    def likeliest_states(self) -> Array:
+        """Return the most probable state of each frame, for all trajectories end to end."""
+        return self._per_frame(lambda rows: rows.argmax(axis=1).astype(np.int32))
 
     def pairs(self, lagtime: int) -> Pairs:
         """Return the pairs of frames at a lag."""

@@ -7,7 +7,7 @@ from deeptime.base import BayesianModel
 
 from vampnet_plugin.arrays import Array
 from vampnet_plugin.data.units import format_span, format_time
-from vampnet_plugin.display import ShownAsTable, TextTable
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import listing
 from vampnet_plugin.kinetics.estimation.blocks import Resampling
 from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel
@@ -130,6 +130,16 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
             )
         estimate = self.prior.timescales()
         return np.minimum(low, estimate), np.where(self.lower_bounds, np.inf, np.maximum(high, estimate))
+
+    def _population_records(self) -> list[Record]:
+        shares = zip(self.prior.stationary_distribution, *self.interval("stationary_distribution"), strict=True)
+        return [record("population", *share, index=state) for state, share in enumerate(shares)]
+
+    def records(self) -> list[Record]:
+        """Return the timescales, numbered from 1, and the states' populations, with their intervals."""
+        times = enumerate(zip(self.prior.timescales(), *self.interval(), strict=True), start=1)
+        rows = [time_record("timescale", *time, self.timestep_ps, index=index) for index, time in times]
+        return rows + self._population_records()
 
     def table(self) -> TextTable:
         """The timescales and populations with their intervals."""

@@ -1,0 +1,66 @@
+"""The equilibrium distribution of a quantity, in all and in each state, and its free-energy profile."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import hstack
+
+from vampnet_plugin.arrays import Array
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
+from vampnet_plugin.exceptions import one_of
+from vampnet_plugin.kinetics.analysis.reweighting import Reweighting, indicators
+
+
+class Distribution(ShownAsTable):
+    """A histogram of one quantity, reweighted to equilibrium.
+
+    Attributes
+    ----------
+    name : str
+    edges, centres : array
+        Those of the bins.
+    density : array of shape (n_bins,)
+        The probability density.
+    state_densities : array of shape (n_states, n_bins)
+        The density within each state.
+    free_energies : array of shape (n_bins,)
+        ``-ln(density)`` in kT, above its minimum. It is infinite in a bin that no frame falls into.
+    """
+
+    def __init__(self, reweighting: Reweighting, values: Array, bins: Any, name: str) -> None:
+        self.name, self.edges, self._reweighting = name, np.histogram_bin_edges(values, bins), reweighting
+        self.centres, n_bins = (self.edges[1:] + self.edges[:-1]) / 2, len(self.edges) - 1
+        places = np.where(values == self.edges[-1], n_bins - 1, np.searchsorted(self.edges, values, side="right") - 1)
+        places[places == n_bins] = -1
+
+        def in_each_state(frames: Array) -> Any:
+            counted = indicators(places[frames], n_bins)
+            return hstack([counted.multiply(column[:, None]) for column in reweighting.memberships(frames).T])
+
+        joint = reweighting.average(in_each_state).reshape(-1, reweighting.estimates.n_states, n_bins)
+        populations = reweighting.average(reweighting.memberships).clip(1e-300)
+        density = joint.sum(axis=1).clip(0) / np.diff(self.edges)
+        # Every sample is measured from the same bin, so that the interval is that of a free-energy difference.
+        with np.errstate(divide="ignore"):
+            energies = np.log(density[:, [density[0].argmax()]].clip(1e-300) / density)
+        within = joint.clip(0) / populations[..., None] / np.diff(self.edges)
+        self._rows = {"free_energies": energies, "density": density, "state_densities": within}
+        self.free_energies, self.density, self.state_densities = energies[0], density[0], within[0]
+
+    def interval(self, quantity: str = "free_energies", confidence: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and upper bounds of "free_energies", "density" or "state_densities"."""
+        return self._reweighting.bounds(self._rows[one_of("quantity", quantity, self._rows)], confidence)
+
+    def records(self) -> list[Record]:
+        """Return one row for each bin."""
+        rows = zip(self.centres, self.density, self.free_energies, *self.interval(), strict=True)
+        return [record("free energy", f, low, high, "kT", centre=x, density=p) for x, p, f, low, high in rows]
+
+    def table(self) -> TextTable:
+        """Return the free energy of each bin that holds any frames."""
+        rows = [
+            [f"{centre:.4g}", f"{energy:.2f}", f"{low:.2f} to {high:.2f}"]
+            for centre, energy, low, high in zip(self.centres, self.free_energies, *self.interval(), strict=True)
+            if np.isfinite(energy)
+        ]
+        return TextTable("Free-energy profile", [self.name, "free energy (kT)", "95 % interval"], rows)

@@ -1,0 +1,255 @@
+"""Means, correlation functions and relaxations of any per-frame quantity, with their intervals."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from vampnet_plugin.arrays import Array, Indices
+from vampnet_plugin.data.checks import per_frame
+from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.structures import StructureReader
+from vampnet_plugin.data.trajectories import Trajectories
+from vampnet_plugin.data.units import Lag
+from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
+from vampnet_plugin.exceptions import one_of, whole_number
+from vampnet_plugin.kinetics.analysis.distributions import Distribution
+from vampnet_plugin.kinetics.analysis.reweighting import Reweighting
+
+COVERED_SHARE = 0.1  # a time is covered if this share of the frames has a partner so much later
+Lags = Lag | Iterable[Lag]
+
+
+def named_values(values: Any, data: Trajectories, names: Sequence[str] | str | None) -> tuple[Array, list[str]]:
+    """Return the values of all frames as one checked array, and a name for each of its columns."""
+    if isinstance(values, Mapping):
+        parts = [named_values(each, data, str(name)) for name, each in values.items()]
+        return np.column_stack([joined for joined, _ in parts]), [name for _, own in parts for name in own]
+    names = names or getattr(values, "__name__", "value").strip("<>")
+    joined = StructureReader(data).evaluate(values) if callable(values) else per_frame(values, data.lengths, "values")
+    if joined.dtype.kind not in "fiub":
+        raise TypeError(f"values must be real numbers, but they are of type {joined.dtype}.")
+    if len(bad := np.flatnonzero(~np.isfinite(joined).reshape(len(joined), -1).all(axis=1))):
+        trajectory, frame = Frames(data).locate(int(bad[0]))
+        raise ValueError(f"values must be finite, but they are not at frame {frame} of {data.label(trajectory)}.")
+    if isinstance(names, str):
+        return joined, [names] if joined[0].size == 1 else [f"{names} {index}" for index in range(joined[0].size)]
+    if len(names) != joined[0].size:
+        raise ValueError(f"There are {len(names)} names for {joined[0].size} value(s) per frame.")
+    return joined, [*map(str, names)]
+
+
+def longest_covered(lengths: Sequence[int]) -> int:
+    """Return the longest lag at which the runs still give a correlation function themselves."""
+    lags, total = np.arange(max(lengths)), sum(lengths)
+    n_pairs = np.cumsum(np.cumsum(np.bincount(lengths)[::-1]))[::-1][1:]
+    return int(lags[(n_pairs >= COVERED_SHARE * total) & (lags <= COVERED_SHARE * total)].max())
+
+
+class Observable(ShownAsTable):
+    """A quantity that has a value, or a row of values, in each frame. Made by ``kinetics.observable(values)``.
+
+    All results are reweighted to equilibrium. Those of a row have that row's shape as their last axes.
+
+    Attributes
+    ----------
+    names : list of str
+    mean : float or array
+        The equilibrium mean.
+    state_means : array of shape (n_states, ...)
+        The mean in each state. Frames count by their memberships.
+    longest_lag : int
+        Up to this many frames, correlations and relaxations are the data's own. The model continues them from there.
+    """
+
+    def __init__(self, reweighting: Reweighting, values: Array, names: list[str]) -> None:
+        self._reweighting, self.names, self._shape = reweighting, names, values.shape[1:]
+        self._data, columns = reweighting.estimates.data, values.reshape(len(values), -1)
+        self._origin = columns.mean(axis=0, dtype=np.float64)  # so that a large offset costs no precision
+        self._values, self._curves = columns - self._origin, dict[tuple[int | None, int], Array]()
+        self.timestep_ps, self.longest_lag = self._data.timestep_ps, longest_covered(self._data.lengths)
+        self._populations = reweighting.average(reweighting.memberships)
+        self._by_state = reweighting.average(self._in_each_state).reshape(*self._populations.shape, -1)
+        self._means = self._by_state.sum(axis=1)
+        self.mean, self.state_means = self._rows("mean")[0], self._rows("state_means")[0]
+
+    def _in_each_state(self, frames: Indices) -> Array:
+        products = self._reweighting.memberships(frames)[:, :, None] * self._values[frames, None]
+        return np.asarray(products.reshape(len(frames), -1))
+
+    def _rows(self, quantity: str, lags: Lags | None = None, state: int | None = None) -> Array:
+        """Return a quantity for the data and for each sample, with the shape that the user's values have."""
+        if one_of("quantity", quantity, ("mean", "state_means", "autocorrelation", "relaxation")) == "mean":
+            rows = self._origin + self._means
+        elif quantity == "state_means":
+            rows = self._origin + self._by_state / self._populations[..., None].clip(1e-300)
+        elif lags is None or (quantity == "relaxation" and state is None):
+            raise TypeError(f"The {quantity} needs lags={', and state=' * (quantity == 'relaxation')}.")
+        elif quantity == "autocorrelation":
+            with np.errstate(invalid="ignore", divide="ignore"):
+                rows = (self._curve(None, lags).swapaxes(0, -2) / self._direct(None, 0)).swapaxes(0, -2)
+        else:
+            start = whole_number("state", state, 0, self._populations.shape[1] - 1)
+            rows = (self._curve(start, lags).swapaxes(0, -2) + self._origin + self._means).swapaxes(0, -2)
+        return np.asarray(rows).reshape(*rows.shape[:-1], *self._shape)
+
+    def _direct(self, state: int | None, lag: int) -> Array:
+        """Return the autocovariance at ``lag``, or with a ``state`` how far the mean from there is from equilibrium."""
+        if (state, lag) not in self._curves:
+
+            def columns(frames: Indices) -> Array:
+                late = self._values[frames + lag]
+                early = self._values[frames] if state is None else self._reweighting.memberships(frames)[:, [state]]
+                return np.hstack([early * late, np.broadcast_to(early, late.shape), late])
+
+            product, early, late = np.split(self._reweighting.average(columns, lag), 3, axis=1)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                covariance = product - self._means * (early + late - self._means)
+                self._curves[state, lag] = covariance if state is None else product / early - self._means
+        return self._curves[state, lag]
+
+    @cached_property
+    def _decay_rates(self) -> Array:
+        """Return one over each timescale, for the data and for each sample."""
+        prior, samples = self._reweighting.bootstrap.prior, self._reweighting.bootstrap.samples
+        models = [prior, *samples, *[prior] * (len(self._means) - 1 - len(samples))]
+        return np.asarray(1 / np.array([model.timescales() for model in models]).clip(1e-9))
+
+    def _continued(self, state: int | None, lag: int) -> Array:
+        """Continue a curve beyond the runs as the model's ``sum_i a_i exp(-t / T_i)`` over its processes.
+
+        For the autocovariance of ``f``, ``a_i = <f, psi_i>^2`` with the eigenfunctions ``psi_i`` (Noé et al., PNAS 108,
+        4822, 2011). For a relaxation, one factor is the mean of ``psi_i`` in the starting state. What the sum misses
+        at the last time that the runs cover fades along with it, so the curve has no jump there.
+        """
+        model, last = self._reweighting.bootstrap.prior, self.longest_lag
+        vectors = model.eigenvectors[:, 1:].real
+        projections = vectors.T @ (self._by_state[0] - np.outer(self._populations[0], self._means[0]))
+        if state is None:
+            amplitudes = projections**2
+        else:
+            amplitudes = projections * (model.overlap[state] @ vectors / model.overlap[state].sum())[:, None]
+        now, then = np.exp(-self._decay_rates * lag), np.exp(-self._decay_rates * last)
+        fading = (now @ np.abs(amplitudes)) / (then @ np.abs(amplitudes)).clip(1e-300)
+        return np.asarray(now @ amplitudes + (self._direct(state, last) - then @ amplitudes) * fading)
+
+    def _curve(self, state: int | None, lags: Lags) -> Array:
+        self._reweighting.estimates.require_dynamics()
+        if self._data.paired:
+            raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to analyse others.")
+        if isinstance(lags, str) or not isinstance(lags, Iterable):
+            return self._curve(state, [lags])[:, 0]
+        curve = [(self._direct if n <= self.longest_lag else self._continued)(state, n) for n in self.frames(lags)]
+        return np.stack(curve, axis=1)
+
+    def frames(self, lags: Iterable[Lag]) -> list[int]:
+        """Return lags in frames. Unlike a model's lag, they may be zero."""
+        return [0 if lag == 0 else self._data.lag_in_frames(lag) for lag in lags]
+
+    @property
+    def slowest_timescale(self) -> float:
+        """The model's slowest timescale in frames, but no more than the length of all the data."""
+        return float(min(self._reweighting.bootstrap.prior.timescales()[0], len(self._values)))
+
+    def autocorrelation(self, lags: Lags) -> Array:
+        """Return the mean-free autocorrelation, which is 1 at a lag of zero.
+
+        Parameters
+        ----------
+        lags : sequence of int or str
+            In frames, or as times such as "1 ns".
+        """
+        return np.asarray(self._rows("autocorrelation", lags)[0])
+
+    def relaxation(self, state: int, lags: Lags) -> Array:
+        """Return the mean at each of ``lags`` after starting in ``state``, as after a jump in the conditions."""
+        return np.asarray(self._rows("relaxation", lags, state)[0])
+
+    def interval(
+        self, quantity: str = "mean", confidence: float = 0.95, *, lags: Lags | None = None, state: int | None = None
+    ) -> tuple[Array, Array]:
+        """Return the lower and upper bounds of "mean", "state_means", "autocorrelation" or "relaxation".
+
+        The last two need their ``lags``, and a relaxation also its ``state``.
+        """
+        return self._reweighting.bounds(self._rows(quantity, lags, state), confidence)
+
+    def distribution(self, bins: Any = 40) -> Distribution:
+        """Return the histogram of a single quantity. ``bins`` is their number, or their edges."""
+        if len(self.names) > 1:
+            raise ValueError(f"A distribution needs one value per frame, and there are {len(self.names)}.")
+        return Distribution(self._reweighting, self._values[:, 0] + self._origin[0], bins, self.names[0])
+
+    def compare(self, measured: Any, errors: Any = 0.0) -> "Agreement":
+        """Set measured values beside the equilibrium means.
+
+        Parameters
+        ----------
+        measured, errors : float or array
+            One value for each of the observable's, and their standard errors, in the observable's unit.
+        """
+        values, spreads = (np.ravel(each).astype(float) for each in (measured, errors))
+        if len(values) != len(self.names) or len(spreads) not in (1, len(values)) or (spreads < 0).any():
+            raise ValueError(f"Give {len(self.names)} measured value(s), and one error or as many, none negative.")
+        low, high = map(np.ravel, self.interval())
+        return Agreement(self.names, np.ravel(self.mean), low, high, values, np.broadcast_to(spreads, values.shape))
+
+    def records(self) -> list[Record]:
+        """Return one row for each value's equilibrium mean, and one for its mean in each state."""
+        n_states = len(self.state_means)
+        overall = np.reshape([self.mean, *self.interval()], (3, 1, -1))
+        within = np.reshape([self.state_means, *self.interval("state_means")], (3, n_states, -1))
+        places = ["equilibrium", *(f"state {state}" for state in range(n_states))]
+        return [
+            record(name, *numbers, where=place)
+            for name, own in zip(self.names, np.hstack([overall, within]).T, strict=True)
+            for place, numbers in zip(places, own, strict=True)
+        ]
+
+    def table(self) -> TextTable:
+        """Return the means with their intervals."""
+        formats = ("{quantity}", "{where}", "{estimate:.4g}", "{low:.4g} to {high:.4g}")
+        rows = [[cell.format(**each) for cell in formats] for each in self.records()]
+        return TextTable("Means, reweighted to equilibrium", ["", "in", "mean", "95 % interval"], rows)
+
+
+@dataclass(frozen=True, repr=False)
+class Agreement(ShownAsTable):
+    """Predicted equilibrium means with their 95 % intervals, beside measured values with their standard errors."""
+
+    names: list[str]
+    predicted: Array
+    low: Array
+    high: Array
+    measured: Array
+    errors: Array
+
+    @property
+    def deviations(self) -> Array:
+        """The predicted less the measured values, in units of their combined standard error."""
+        reach = np.where(self.measured > self.predicted, self.high - self.predicted, self.predicted - self.low)
+        return np.asarray((self.predicted - self.measured) / np.hypot(reach / ndtri(0.975), self.errors).clip(1e-300))
+
+    def records(self) -> list[Record]:
+        """Return one row for each value."""
+        rows = zip(
+            self.names, self.predicted, self.low, self.high, self.measured, self.errors, self.deviations, strict=True
+        )
+        return [record(*row, measured=value, error=error, deviation=z) for *row, value, error, z in rows]
+
+    def table(self) -> TextTable:
+        """Return both values, and how far they lie apart."""
+        formats = (
+            "{quantity}",
+            "{estimate:.4g}",
+            "{low:.4g} to {high:.4g}",
+            "{measured:.4g} ± {error:.2g}",
+            "{deviation:+.1f}",
+        )
+        rows = [[cell.format(**each) for cell in formats] for each in self.records()]
+        note = "Beyond two standard errors, they disagree. The intervals leave out the error of the force field."
+        header = ["", "predicted", "95 % interval", "measured", "standard errors apart"]
+        return TextTable("Predicted and measured", header, rows, [note])
