@@ -20,9 +20,9 @@ def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
     NotebookClient(notebook, timeout=3600, record_timing=False, resources={"metadata": {"path": str(folder)}}).execute()
     for cell in (cell for cell in notebook.cells if "outputs" in cell):
         for output in (output for output in cell.outputs if output.get("name") == "stderr"):
-            text = _PROGRESS_BAR.sub("", output.text)
+            text = _PROGRESS_BAR.sub("", output.text.replace("\x1b[A", ""))
             output.text = re.sub(r"\S+/site-packages/", "", _WARNING_ORIGIN.sub(r"\1", text))
-        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
+        cell.outputs = [output for output in cell.outputs if output.get("text", "none").strip()]
     return notebook
 
 

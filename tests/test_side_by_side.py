@@ -142,7 +142,7 @@ def colliding_ticks(figure):
 def test_the_pentapeptide_agrees_with_an_msm_of_75_states(shared):
     folder = shared / "pentapeptide"
     data = vp.load(folder / "*.xtc", top=folder / "pentapeptide.pdb", features="torsions")
-    model = vp.VAMPNet(6, 5, seed=0).fit_fetch(data).coarse(5)  # two processes vie for the fifth place
+    model = vp.VAMPNet(seed=0).fit_fetch(data).coarse(5)  # beyond five states, processes are about equally slow
     projected = [each.astype(float) for each in data]
     projected = list(map(TICA(5, var_cutoff=0.95).fit_fetch(projected).transform, projected))
     clustering = KMeans(75, fixed_seed=1, n_jobs=1).fit_fetch(np.concatenate(projected)[::10])

@@ -61,7 +61,7 @@ def _estimates(both: SideBySide, ax: Axes, quantity: str, factor: float) -> None
     )
     ax.set_yscale("log")
     log_ticks(ax)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def feature_sets(result: FeatureComparison, ax: Axes | None = None) -> Axes:

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from deeptime.markov import BayesianMSMPosterior, TransitionCountEstimator
 from deeptime.markov.msm import MarkovStateModel, MaximumLikelihoodMSM
-from deeptime.markov.tools.analysis import mfpt
-from deeptime.markov.tools.estimation.dense.tmat_sampling.tmatrix_sampler import TransitionMatrixSampler
+from deeptime.markov.tools.analysis import mfpt, stationary_distribution
+from deeptime.markov.tools.estimation import transition_matrix
+from scipy.sparse import csr_array
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.pairs import Pairs
+from vampnet_plugin.kinetics.estimation.blocks import Resampling
 
 LEVELLED = 1.1  # the most that the slowest timescale may rise when the lag doubles
 
@@ -18,14 +21,14 @@ LEVELLED = 1.1  # the most that the slowest timescale may rise when the lag doub
 class Discretisation:
     """Discrete trajectories, from which MSMs are estimated at any lag on the largest connected set."""
 
-    def __init__(self, dtrajs: Sequence[Array], n_samples: int, seed: int) -> None:
-        self.dtrajs, self._n_samples, self._seed = list(dtrajs), n_samples, seed
+    def __init__(self, dtrajs: Sequence[Array], resampling: Resampling) -> None:
+        self.dtrajs, self._resampling = list(dtrajs), resampling
 
     def counts(self, lagtime: int) -> Any:
-        """Return the counts of a sliding window over the lag, which keeps one passage from counting many times."""
+        """Return deeptime's model of the counts in a sliding window."""
         usable = [each for each in self.dtrajs if len(each) > lagtime]
         n_states = 1 + max(int(each.max()) for each in self.dtrajs)
-        return TransitionCountEstimator(lagtime, "sliding-effective", n_states=n_states).fit_fetch(usable)
+        return TransitionCountEstimator(lagtime, "sliding", n_states=n_states).fit_fetch(usable)
 
     def msm(self, lagtime: int) -> MarkovStateModel:
         """Return the reversible maximum-likelihood MSM."""
@@ -34,24 +37,38 @@ class Discretisation:
             raise ValueError(f"No two clusters exchange in both directions at a lag of {lagtime}, so there is no MSM.")
         return MaximumLikelihoodMSM(reversible=True).fit_fetch(connected)
 
-    def posterior(self, msm: MarkovStateModel) -> BayesianMSMPosterior:
-        """Sample MSMs around ``msm``, as deeptime's ``BayesianMSM`` does, but with a seed."""
-        counts = self.counts(msm.lagtime).submodel(msm.count_model.state_symbols)
-        start = np.array(msm.transition_matrix) if msm.reversible else None
-        steps = int(np.sqrt(msm.n_states))
-        sampler = TransitionMatrixSampler(counts.count_matrix, True, None, start, steps, seed=self._seed)
-        drawn = zip(*sampler.sample(nsamples=self._n_samples, return_statdist=True), strict=True)
-        samples = [
-            MarkovStateModel(p, pi, True, count_model=counts, transition_matrix_tolerance=1e-6) for p, pi in drawn
-        ]
+    def posterior(self, msm: MarkovStateModel, n_samples: int | None = None) -> BayesianMSMPosterior:
+        """Return ``msm`` with the MSMs of the bootstrap samples, or of the first ``n_samples`` of them.
+
+        deeptime's ``BayesianMSM`` moves so slowly along a rare process that its intervals come out far too narrow.
+        Its reversible estimator would take a second for each sample, so the samples get detailed balance by averaging
+        their equilibrium flux with its reverse.
+        """
+        (edges, weights), n, symbols = self._resampling, msm.n_states, msm.count_model.state_symbols
+        assert edges is not None
+        joined, pairs = np.concatenate(self.dtrajs), Pairs([*map(len, self.dtrajs)], msm.lagtime)
+        places = np.full(joined.max() + 1, -1)
+        places[symbols] = np.arange(n)
+        starts = pairs.starts(np.arange(len(pairs)))
+        first, second = places[joined[starts]], places[joined[starts + msm.lagtime]]
+        is_inside = (first >= 0) & (second >= 0)
+        cells = np.searchsorted(edges, starts[is_inside], side="right") - 1, (first * n + second)[is_inside]
+        by_block, samples = csr_array((np.ones(is_inside.sum()), cells), shape=(len(edges) - 1, n * n)), []
+        for counts in weights[1:][:n_samples] @ by_block:
+            matrix = transition_matrix(counts.reshape(n, n))
+            flux = stationary_distribution(matrix)[:, None] * matrix
+            shares = (flux := (flux + flux.T) / 2).sum(axis=1)
+            samples.append(MarkovStateModel(flux / shares[:, None], shares, True, count_model=msm.count_model))
         return BayesianMSMPosterior(msm, samples)
 
     def levelled_lag(self, first: int, longest: int) -> int:
-        """Double the lag from ``first`` until the slowest timescale levels off, or ``longest`` would be passed."""
-        lag, timescale = first, self.msm(first).timescales(1)[0]
-        while 2 * lag <= longest and (later := self.msm(2 * lag).timescales(1)[0]) > LEVELLED * timescale:
-            lag, timescale = 2 * lag, later
-        return lag
+        """Double the lag from ``first`` up to ``longest``, while the slowest timescale rises and no state is lost."""
+        msm = self.msm(first)
+        while 2 * msm.lagtime <= longest and self.counts(2 * msm.lagtime).submodel_largest().n_states >= msm.n_states:
+            if (later := self.msm(2 * msm.lagtime)).timescales(1)[0] <= LEVELLED * msm.timescales(1)[0]:
+                break
+            msm = later
+        return int(msm.lagtime)
 
     def adopted(self, given: Any) -> MarkovStateModel:
         """Return the user's deeptime or PyEMMA MSM of these trajectories as deeptime's, with its own matrix."""

@@ -26,6 +26,7 @@ from vampnet_plugin.studies import baselines
 from vampnet_plugin.studies.msm_pipeline import Discretisation, MetastableSets
 
 MOST_CLUSTERS, FRAMES_PER_CLUSTER = 100, 100
+BAND_SAMPLES = 25  # at each lag of the implied timescales
 SAME_STATE = 0.5  # the Jaccard overlap from which a PCCA+ set counts as the same state
 SHARED = 2.0  # a state's mean membership over its share of the frames, from which it is pointed out
 Estimate = tuple[float, float, float]  # with its 95 % interval
@@ -53,7 +54,7 @@ class SideBySide(ShownAsTable):
         The VAMPnet's analyses of the data.
     msm : deeptime.markov.msm.MarkovStateModel
     posterior : deeptime.markov.BayesianMSMPosterior
-        The MSM's samples, from which its intervals come.
+        The MSM's bootstrap samples, from which its intervals come.
     dtrajs : list of arrays
         The MSM's discrete trajectories.
     sets : list of arrays
@@ -97,7 +98,8 @@ class SideBySide(ShownAsTable):
         default = self.kinetics.implied_timescales(n_samples=0).lagtimes
         ours = self.kinetics.implied_timescales([*map(int, default), self.msm.lagtime], seed=self._seed)
         source, lags = self._discretisation, [int(lag) for lag in ours.lagtimes if lag != self.msm.lagtime]
-        theirs = implied_timescales([self.posterior, *(source.posterior(source.msm(lag)) for lag in lags)])
+        own = BayesianMSMPosterior(self.msm, self.posterior.samples[:BAND_SAMPLES])
+        theirs = implied_timescales([own, *(source.posterior(source.msm(lag), BAND_SAMPLES) for lag in lags)])
         theirs.timestep_ps, theirs.model_lagtime = ours.timestep_ps, self.msm.lagtime
         return {"VAMPnet": ours, "MSM": theirs}
 
@@ -158,7 +160,9 @@ class SideBySide(ShownAsTable):
             for name, labels, ours, theirs in self._rows
         ]
         ours, theirs = (format_time(each.lagtime, self.kinetics.data.timestep_ps) for each in (self.model, self.msm))
-        notes = ["The VAMPnet's intervals come from a block bootstrap, and the MSM's from Bayesian sampling."]
+        notes = [
+            "The intervals come from a block bootstrap. The VAMPnet's also allow for few events and for unseen runs."
+        ]
         notes += [
             f"State {state} overlaps with its set by only {share:.0%}, so their numbers are not those of one state."
             for state, share in enumerate(self.jaccard)
@@ -215,9 +219,9 @@ def side_by_side(
         For k-means. The default is one for every 100 frames, and at most 100.
     lagtime : int or str, optional
         The lag of the MSM that is built. By default the VAMPnet's is doubled while that raises the slowest timescale
-        by over 10 %, up to the VAMPnet's shortest timescale.
+        by over 10 % and loses no cluster, up to the VAMPnet's shortest timescale.
     n_samples : int
-        The number of Bayesian samples of the MSM.
+        The number of bootstrap samples of the MSM.
     seed : int
 
     Returns
@@ -241,7 +245,8 @@ def side_by_side(
         )
     else:
         states = Frames(kinetics.data).split(given)
-    discretisation = Discretisation(states, whole_number("n_samples", n_samples, 2), seed)
+    blocks = kinetics.resampling(model.lagtime, kinetics.koopman().timescales()[0], n_samples, seed)
+    discretisation = Discretisation(states, blocks)
     if msm is not None:
         return SideBySide(model, kinetics, discretisation, discretisation.adopted(msm), seed)
     longest = int(min(kinetics.longest_lag() / 2, kinetics.koopman().timescales()[-1]))

@@ -61,6 +61,7 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
     excess: Array | None = None
     process_excess: Array | None = None
     delay = 0
+    drifts_one_way = False
 
     def __init__(
         self,
@@ -124,10 +125,12 @@ class CKTest(ChapmanKolmogorovTest):  # type: ignore[misc]
             lag, i, j = map(int, np.unravel_index(self.excess.argmax(), self.excess.shape))
             what = f"{self.predictions[lag, i, j]:.3g} from state {i} to {j}"
             found = f"{self.estimates[lag, i, j]:.3g}"
+        remedy = f"Use {'' if self.delay else 'a longer lag, or '}features that separate the states better."
+        if self.drifts_one_way:
+            remedy = "The data drifts one way, so the model assumes a return that was never seen. Simulate it."
         return (
             f"The Chapman-Kolmogorov test failed: in {format_time(self.lagtimes[lag], self.timestep_ps)} the model "
-            f"predicts {what}, and the data gives {found}. "
-            f"Use {'' if self.delay else 'a longer lag, or '}features that separate the states better."
+            f"predicts {what}, and the data gives {found}. {remedy}"
         )
 
     def __repr__(self) -> str:
@@ -177,7 +180,9 @@ def run_corrected_test(
     sides: list[tuple[Array, Any]] = [
         (side[:, 0], side[:, 1:] if len(models) > 1 else []) for side in map(np.array, (predicted, found))
     ]
-    return CKTest(delay * np.array([0, *multiples]), *sides[0], *sides[1], tolerance, matrix=steps[0], delay=delay)
+    test = CKTest(delay * np.array([0, *multiples]), *sides[0], *sides[1], tolerance, matrix=steps[0], delay=delay)
+    test.drifts_one_way = models[0].is_adjusted
+    return test
 
 
 def prediction_delay(model: KoopmanModel) -> int:
