@@ -74,11 +74,8 @@ def test_results_are_replaced_only_on_request(md_folder, tmp_path, capsys):
         assert cause in line
         assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
     assert run(*command, "--states", 2, "--lag", 2, "--overwrite") == 0
-    assert {path.name for path in before} - {path.name for path in tmp_path.iterdir()} == {
-        "state-2.pdb",
-        "structure-2.png",
-        "hierarchy.png",
-    }
+    of_three_states = {f"{name}.{suffix}" for name in ("structure-2", "hierarchy", "flux") for suffix in ("png", "pdf")}
+    assert {path.name for path in set(before) - set(tmp_path.iterdir())} == {"state-2.pdb", *of_three_states}
 
 
 def test_compare(chain, tmp_path, capsys):
@@ -105,7 +102,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(hostile_report, ch
     page = hostile_report.read_text()
     assert "<script" not in page
     assert "&lt;img src=x&gt;.csv" in page
-    assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 8
+    assert [source[:10] for source in re.findall(r'<\w+ [^>]*?(?:src|href)="([^"]*)"', page)] == ["data:image"] * 9
     assert re.findall("<h2>(\\w+)", page) == [
         "Warnings",
         "States",
@@ -139,7 +136,7 @@ def test_the_report_in_a_browser(hostile_report, tmp_path):
         [browser, *flags, hostile_report.as_uri()], capture_output=True, text=True, timeout=120, check=True
     ).stdout
     assert "<title>VAMPnet report</title>" in dom
-    assert dom.count("<img ") == 8
+    assert dom.count("<img ") == 9
 
 
 def test_a_report_on_very_short_trajectories(chain, chain_model, tmp_path):

@@ -132,7 +132,8 @@ def colliding_ticks(figure):
     for axis in (axis for ax in figure.axes if ax.axison for axis in (ax.xaxis, ax.yaxis)):
         low, high = sorted(axis.get_view_interval())
         ticks = sorted(axis.get_major_ticks() + axis.get_minor_ticks(), key=lambda tick: tick.get_loc() or 0)
-        labels = [tick.label1 for tick in ticks if tick.label1.get_text() and low <= tick.get_loc() <= high]
+        shown = (label for tick in ticks if low <= tick.get_loc() <= high for label in (tick.label1, tick.label2))
+        labels = [label for label in shown if label.get_visible() and label.get_text()]
         for first, second in pairwise(label for label in labels if label.get_rotation() % 90 == 0):
             if first.get_window_extent().overlaps(second.get_window_extent()):
                 yield first.get_text(), second.get_text()
