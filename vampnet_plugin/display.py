@@ -55,7 +55,19 @@ class Tabular:
         return pd.DataFrame(self.records())
 
     def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
-        """Write the rows as a CSV file in UTF-8. Text is quoted, and is never taken for a formula."""
+        """Write the rows as a CSV file in UTF-8. Text is quoted, and is never taken for a formula.
+
+        Parameters
+        ----------
+        path : path
+            Where to write.
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
         rows, path = self.records(), Path(path)
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")

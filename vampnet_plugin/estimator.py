@@ -125,9 +125,22 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
 
     @classmethod
     def paper(cls, n_states: int, lagtime: Lag, depth: int | None = None, **options: Any) -> "VAMPNet":
-        """The architecture and schedule of Mardt et al. (2018), five layers deep unless ``hidden_layers`` is given.
+        """Return an estimator with the architecture and the schedule of Mardt et al. (2018).
 
-        ``options`` are the constructor's.
+        Parameters
+        ----------
+        n_states : int
+            The number of states.
+        lagtime : int or str
+            The lag in frames, or as a time such as "10 ps".
+        depth : int, optional
+            The number of layers. The default is five, unless ``hidden_layers`` is given.
+        **options
+            Further arguments of :class:`VAMPNet`.
+
+        Returns
+        -------
+        VAMPNet
         """
         return cls(n_states, lagtime, recipe="paper", depth=depth, **options)
 
@@ -300,17 +313,54 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return model
 
     def transform(self, data: Any, **options: Any) -> Any:
-        """Return the memberships of ``data`` in the latest model."""
+        """Return the memberships of ``data`` in the latest model.
+
+        Parameters
+        ----------
+        data, **options
+            As for :meth:`VAMPNetModel.transform`.
+
+        Returns
+        -------
+        array or list of arrays
+        """
         return self._fitted().transform(data, **options)
 
     def fit_transform(self, data: Any, fit_options: Any = None, transform_options: Any = None, *, y: Any = None) -> Any:
-        """Fit, and return the memberships. Targets that scikit-learn passes as the second argument are ignored."""
+        """Train a new model, and return the memberships of the training data.
+
+        Parameters
+        ----------
+        data
+            Trajectories: an array of shape (frames, features), a list of such arrays, or what :func:`load` returns.
+        fit_options : dict, optional
+            Further arguments of :meth:`fit`. Targets that scikit-learn passes in this place are ignored.
+        transform_options : dict, optional
+            Further arguments of :meth:`transform`.
+        y : optional
+            scikit-learn's targets, which are ignored.
+
+        Returns
+        -------
+        array or list of arrays
+        """
         return super().fit_transform(data, fit_options if isinstance(fit_options, Mapping) else None, transform_options)
 
     def score(self, data: Any, y: Any = None) -> float:
-        """Return the model's VAMP-E score on ``data``, by which scikit-learn compares estimators. ``y`` is ignored.
+        """Return the model's VAMP-E score, by which scikit-learn compares estimators.
 
         Scores are comparable only at one lag, since every process has decayed further at a longer one.
+
+        Parameters
+        ----------
+        data
+            Trajectories that the model was not trained on.
+        y : optional
+            scikit-learn's targets, which are ignored.
+
+        Returns
+        -------
+        float
         """
         return self._fitted().score(data, "E")
 
@@ -380,10 +430,20 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return self._model
 
     def partial_fit(self, data: Any, weights: Any = None) -> "VAMPNet":
-        """Add data. The next :meth:`fetch_model` trains on all data so far, so nothing is forgotten.
+        """Add data. The next :meth:`fetch_model` trains on all the data so far, so nothing is forgotten.
 
-        As in deeptime, a tuple of two arrays holds the two ends of time-lagged pairs. Data that was added
-        before is not counted twice.
+        Parameters
+        ----------
+        data
+            As for :meth:`fit`. As in deeptime, a tuple of two arrays holds the two ends of time-lagged pairs. Data that
+            was added before is not counted twice.
+        weights : list of arrays, optional
+            One weight for each frame. A pair of frames counts with the weight of its first.
+
+        Returns
+        -------
+        VAMPNet
+            This estimator.
         """
         self.plan()
         if self._model is not None and not self._parts:

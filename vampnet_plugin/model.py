@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from inspect import signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mdtraj as md
 import numpy as np
@@ -28,6 +28,8 @@ from vampnet_plugin.data.trajectories import Provenance, Trajectories
 from vampnet_plugin.data.units import Lag, format_time, same_time
 from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import warn, whole_number
+from vampnet_plugin.interop.export import Exported, export
+from vampnet_plugin.interop.export.network import Exportable
 from vampnet_plugin.kinetics.analysis import Kinetics, interpretation
 from vampnet_plugin.kinetics.analysis.biased import NO_KINETICS, Equilibrium, kinetics_class
 from vampnet_plugin.kinetics.analysis.binding import Binding
@@ -46,9 +48,6 @@ from vampnet_plugin.kinetics.validation.held_out import HeldOut, lower_bounds
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.training.history import History
 from vampnet_plugin.training.network import Network, on_cpu_by_default, usable_device
-
-if TYPE_CHECKING:
-    from vampnet_plugin.interop.export import Exported
 
 
 class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -227,7 +226,18 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return self._koopman.free_energies
 
     def timescales(self, k: int | None = None) -> Array:
-        """The ``k`` slowest relaxation times ``-lagtime / ln|eigenvalue|`` in frames; NaN for a biased run."""
+        """Return the relaxation times ``-lagtime / ln|eigenvalue|``, slowest first.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all ``n_states - 1``.
+
+        Returns
+        -------
+        array
+            In frames. Multiply by ``timestep_ps`` for picoseconds. They are NaN for a biased run.
+        """
         if self.is_biased:
             warn(f"{NO_KINETICS}, and are given as NaN.")
         return self._koopman.timescales(k)
@@ -252,9 +262,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return parts[0] if len(parts) == 1 else parts
 
     def transform(self, data: Any, instantaneous: bool = True) -> Any:
-        """The ``(frames, states)`` memberships: an array for an array, a list for a sequence or for files.
+        """Return each frame's membership in each state. A frame's memberships sum to one.
 
-        With independent lobes, ``instantaneous=False`` gives the outputs of the time-lagged one.
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+        instantaneous : bool
+            With two independent lobes, False gives the outputs of the time-lagged one.
+
+        Returns
+        -------
+        array or list of arrays
+            Of shape (frames, n_states). One array if ``data`` is one, and otherwise one for each trajectory.
         """
 
         def memberships(trajectories: Trajectories) -> Array:
@@ -266,22 +286,70 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return self._per_frame(data, memberships)
 
     def dtrajs(self, data: Any) -> Any:
-        """Each frame's most probable state, packed like :meth:`transform`'s result."""
+        """Return each frame's most probable state, as the discrete trajectories that MSM estimators take.
+
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+
+        Returns
+        -------
+        array or list of arrays
+            One array if ``data`` is one, and otherwise one for each trajectory.
+        """
         return self._per_frame(
             data, lambda trajectories: self._memberships(trajectories).argmax(axis=1).astype(np.int32)
         )
 
     def eigenfunctions(self, data: Any, k: int | None = None) -> Any:
-        """The eigenfunctions of the ``k`` slowest processes, without the constant; complex for a driven cycle."""
+        """Return the eigenfunctions of the slowest processes at each frame, without the constant one.
+
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+        k : int, optional
+            How many. The default is all ``n_states - 1``.
+
+        Returns
+        -------
+        array or list of arrays
+            Of shape (frames, k). They are complex for a driven cycle.
+        """
         vectors = self._koopman.eigenvectors[:, 1 : 1 + len(self._koopman.timescales(k))]
         return self._per_frame(data, lambda trajectories: self._memberships(trajectories) @ vectors)
 
     def slow_coordinates(self, data: Any) -> Any:
-        """For each process, the log-odds of its rarer side. Unlike eigenfunctions they also vary within a state."""
+        """Return the log-odds of the rarer side of each process. Unlike eigenfunctions, they vary within a state.
+
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+
+        Returns
+        -------
+        array or list of arrays
+            Of shape (frames, n_states - 1).
+        """
         return self._per_frame(data, lambda d: interpretation.log_odds(self._memberships(d), self.events.rare_states))
 
     def activations(self, data: Any, layer: int | str = -1) -> Any:
-        """The outputs of a hidden layer: by position, or by submodule name for a lobe of your own."""
+        """Return the outputs of a hidden layer of the network.
+
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+        layer : int or str
+            Its position among the hidden layers, or the name of a submodule in a lobe of your own.
+
+        Returns
+        -------
+        array or list of arrays
+            Of shape (frames, units).
+        """
         featurizer = self.provenance.featurizer
 
         def outputs(trajectories: Trajectories) -> Array:
@@ -292,7 +360,26 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return self._per_frame(data, outputs)
 
     def kinetics(self, data: Any, reversible: bool | None = None, weights: Any = None) -> Kinetics:
-        """Run the network over ``data`` once, for any number of analyses."""
+        """Run the network over ``data`` once, for any number of analyses.
+
+        Parameters
+        ----------
+        data
+            Anything that ``fit`` takes, or new files of the same molecule.
+        reversible : bool, optional
+            Whether to enforce detailed balance. The default is as in the fit.
+        weights : list of arrays, optional
+            One weight for each frame. A pair of frames counts with the weight of its first.
+
+        Returns
+        -------
+        Kinetics
+
+        Examples
+        --------
+        >>> kinetics = model.kinetics(data)
+        >>> kinetics.bootstrap(), kinetics.ck_test(), kinetics.rates(0, 1)
+        """
         trajectories = self._read(data)
         theirs, ours = trajectories.timestep_ps, self.timestep_ps
         if self.provenance.has_other_stride(trajectories.provenance):
@@ -339,13 +426,38 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
     def koopman(
         self, data: Any, lagtime: Lag | None = None, reversible: bool | None = None, weights: Any = None
     ) -> KoopmanModel:
-        """The Koopman model of the same network on any data. With ``lagtime``, it is the plain estimate at that lag."""
+        """Return the Koopman model of the memberships.
+
+        Parameters
+        ----------
+        data, reversible, weights
+            As for :meth:`kinetics`.
+        lagtime
+            As for :meth:`Kinetics.koopman`.
+
+        Returns
+        -------
+        KoopmanModel
+        """
         return self.kinetics(data, reversible, weights).koopman(lagtime)
 
     def score(self, data: Any, r: float | str = 2, dim: int | None = None, weights: Any = None) -> float:
-        """The VAMP-1, VAMP-2 or VAMP-E score on ``data`` of the model's ``dim`` leading singular functions.
+        """Return the VAMP score of the model's singular functions on ``data``.
 
-        As in deeptime, ``dim`` leaves out the constant function, and the score includes its 1.
+        As in deeptime, the score includes 1 for the constant function.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        r : {1, 2, "E"}
+            VAMP-1, VAMP-2 or VAMP-E.
+        dim : int, optional
+            How many singular functions count, besides the constant. The default is all.
+
+        Returns
+        -------
+        float
         """
         kinetics = self.kinetics(data, False, weights)
         if self.network.lobes.second is None:
@@ -369,7 +481,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         reversible: bool | None = None,
         weights: Any = None,
     ) -> ImpliedTimescales:
-        """Timescales against the lag, with bootstrap samples unless ``n_samples=0``."""
+        """Estimate the plain timescales at several lags. They should level off.
+
+        Parameters
+        ----------
+        data, reversible, weights
+            As for :meth:`kinetics`.
+        lagtimes, n_samples, seed
+            As for :meth:`Kinetics.implied_timescales`.
+
+        Returns
+        -------
+        deeptime.util.validation.ImpliedTimescales
+        """
         return self.kinetics(data, reversible, weights).implied_timescales(lagtimes, n_samples, seed)
 
     def ck_test(
@@ -384,7 +508,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         reversible: bool | None = None,
         weights: Any = None,
     ) -> CKTest:
-        """The Chapman-Kolmogorov test at multiples of the lag; see its ``passed`` and ``verdict``."""
+        """Run the Chapman-Kolmogorov test: does the model predict the data at longer times?
+
+        Parameters
+        ----------
+        data, reversible, weights
+            As for :meth:`kinetics`.
+        multiples, lagtime, n_samples, seed, tolerance
+            As for :meth:`Kinetics.ck_test`.
+
+        Returns
+        -------
+        CKTest
+        """
         return self.kinetics(data, reversible, weights).ck_test(multiples, lagtime, n_samples, seed, tolerance)
 
     def bootstrap(
@@ -398,11 +534,35 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         reversible: bool | None = None,
         weights: Any = None,
     ) -> Bootstrap:
-        """Intervals from resampling trajectories or blocks, widened by what unseen data said of the network."""
+        """Estimate the uncertainty of the timescales and populations, and warn of any doubts.
+
+        Parameters
+        ----------
+        data, reversible, weights
+            As for :meth:`kinetics`.
+        n_samples, seed, lagtime, block_length
+            As for :meth:`Kinetics.bootstrap`.
+
+        Returns
+        -------
+        Bootstrap
+        """
         return self.kinetics(data, reversible, weights).bootstrap(n_samples, seed, lagtime, block_length)
 
     def to_msm(self, data: Any, lagtime: Lag | None = None, reversible: bool = True, weights: Any = None) -> KoopmanMSM:
-        """A deeptime Markov state model over the connected states, for first-passage times and pathways."""
+        """Return the rate matrix as a deeptime Markov state model, over the largest connected set of states.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        lagtime, reversible
+            As for :meth:`Kinetics.to_msm`.
+
+        Returns
+        -------
+        KoopmanMSM
+        """
         return self.kinetics(data, None, weights).to_msm(lagtime, reversible)
 
     def rates(
@@ -416,13 +576,37 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         lagtime: Lag | None = None,
         weights: Any = None,
     ) -> Rates:
-        """The passage time, rate, free-energy difference and pathways between states or sets of frames."""
+        """Estimate the passage time, rate, free-energy difference and pathways from ``source`` to ``target``.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        source, target, n_samples, seed, lagtime
+            As for :meth:`Kinetics.rates`.
+
+        Returns
+        -------
+        Rates
+        """
         return self.kinetics(data, None, weights).rates(source, target, n_samples, seed, lagtime)
 
     def passage_times(
         self, data: Any, *, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, weights: Any = None
     ) -> PassageTimes:
-        """The mean first-passage times between all pairs of states, and the lifetimes, with intervals."""
+        """Estimate the mean first-passage times between all pairs of states, and the lifetime of each state.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        n_samples, seed, lagtime
+            As for :meth:`Kinetics.passage_times`.
+
+        Returns
+        -------
+        PassageTimes
+        """
         return self.kinetics(data, None, weights).passage_times(n_samples, seed, lagtime)
 
     def binding(
@@ -438,7 +622,19 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         lagtime: Lag | None = None,
         weights: Any = None,
     ) -> Binding:
-        """k_on, k_off and the standard free energy. ``concentration`` is in mol/L, and by default the box's."""
+        """Estimate a ligand's k_on, k_off and standard free energy of binding, for a single site.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        bound, unbound, temperature, concentration, n_samples, seed, lagtime
+            As for :meth:`Kinetics.binding`.
+
+        Returns
+        -------
+        Binding
+        """
         kinetics = self.kinetics(data, None, weights)
         return kinetics.binding(bound, unbound, temperature, concentration, n_samples, seed, lagtime)
 
@@ -454,52 +650,160 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         overwrite: bool = False,
         weights: Any = None,
     ) -> Array:
-        """The ``(trajectory, frame)`` rows from which new runs would narrow the slowest timescale most.
+        """Choose the frames from which new runs would narrow the interval of the slowest timescale most.
 
-        The runs are taken to be as long as those in ``data``, or ``run_length``. With a ``folder``, the frames are
-        written there with their solvent and box, as ``restart-<i><suffix>``.
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        n_frames, folder, run_length, suffix, seed, overwrite
+            As for :meth:`Kinetics.restart_frames`.
+
+        Returns
+        -------
+        array of shape (n_frames, 2)
         """
         return self.kinetics(data, None, weights).restart_frames(n_frames, folder, run_length, suffix, seed, overwrite)
 
     def equilibrium_weights(self, data: Any, lagtime: Lag | None = None, weights: Any = None) -> Any:
-        """Frame weights that sum to one and undo where the trajectories were started."""
+        """Return the frame weights that turn averages over the data into averages at equilibrium.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        lagtime
+            As for :meth:`Kinetics.equilibrium_weights`.
+
+        Returns
+        -------
+        array or list of arrays
+        """
         return self._per_frame(
             data, lambda d: np.concatenate(self.kinetics(d, True, weights).equilibrium_weights(lagtime))
         )
 
     def state_means(self, data: Any, values: Any = None, weights: Any = None) -> Array:
-        """The mean in each state of the features, or of any per-frame ``values``."""
+        """Return the mean of per-frame values in each state. Frames count by their memberships.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        values
+            As for :meth:`Kinetics.state_means`.
+
+        Returns
+        -------
+        array of shape (n_states, ...)
+        """
         return self.kinetics(data, False, weights).state_means(values)
 
     def important_features(self, data: Any, top: int = 5, weights: Any = None) -> interpretation.FeatureRanking:
-        """The features, by name, that best tell each state and each slow process apart."""
+        """Rank the features by their correlation with each state and with each slow process.
+
+        Parameters
+        ----------
+        data, weights
+            As for :meth:`kinetics`.
+        top
+            As for :meth:`Kinetics.important_features`.
+
+        Returns
+        -------
+        FeatureRanking
+        """
         return interpretation.rank_features(self.kinetics(data, False, weights), self._koopman.eigenvectors[:, 1:], top)
 
     def representative_frames(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[Array]:
-        """For each state, ``(trajectory, frame)`` rows from its core; PyEMMA's ``save_traj`` takes them."""
+        """Draw frames from the core of each state.
+
+        Parameters
+        ----------
+        data
+            As for :meth:`kinetics`.
+        n_frames, seed
+            As for :meth:`Kinetics.representative_frames`.
+
+        Returns
+        -------
+        list of arrays of shape (n_frames, 2)
+        """
         trajectories = self._read(data)
         return Kinetics(self._memberships(trajectories), trajectories, self.lagtime).representative_frames(
             n_frames, seed
         )
 
     def structures(self, data: Any, n_frames: int = 10, seed: int | None = 0) -> list[md.Trajectory]:
-        """For each state, its :meth:`representative_frames`: whole, superposed and without solvent."""
+        """Return frames from the core of each state: whole, superposed and without solvent.
+
+        Parameters
+        ----------
+        data
+            Data that was loaded from MD files which are still in place, or such files.
+        n_frames : int
+            The number of frames for each state.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        list of mdtraj.Trajectory
+            One for each state.
+        """
         trajectories = self._read(data)
         return StructureReader(trajectories).solutes(self.representative_frames(trajectories, n_frames, seed))
 
     def write_structures(
         self, data: Any, folder: PathLike, n_frames: int = 10, seed: int | None = 0, overwrite: bool = False
     ) -> list[Path]:
-        """Write :meth:`structures` to ``folder/state-<i>.pdb``."""
+        """Write the :meth:`structures` of each state to a PDB file.
+
+        Parameters
+        ----------
+        data
+            Data that was loaded from MD files which are still in place, or such files.
+        folder : path
+            Where to write ``state-<i>.pdb``.
+        n_frames : int
+            The number of frames for each state.
+        seed : int or None
+            Makes the result repeatable.
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Returns
+        -------
+        list of pathlib.Path
+        """
         return write_states(self.structures(data, n_frames, seed), folder, overwrite)
 
     def state_splits(self, finer: "VAMPNetModel", data: Any, weights: Any = None) -> Array:
-        """``[i, j]`` is the share of all frames that is in this model's state ``i`` and ``finer``'s state ``j``."""
+        """Return how this model's states are shared among those of another model.
+
+        Parameters
+        ----------
+        finer : VAMPNetModel
+            A model of the same features, usually with more states.
+        data, weights
+            As for :meth:`kinetics`.
+
+        Returns
+        -------
+        array of shape (n_states, finer.n_states)
+            The share of all frames that is in both the row's state and the column's.
+        """
         trajectories = self._read(data)
         return interpretation.state_splits(*(m.kinetics(trajectories, False, weights) for m in (self, finer)))
 
     def save(self, path: PathLike) -> None:
-        """Write the model atomically as safetensors, without pickle."""
+        """Write the model to one safetensors file, which every later release can open.
+
+        Parameters
+        ----------
+        path : path
+            An existing file is replaced, but only once the new one is complete.
+        """
         storage.write_model(path, self.get_params())
 
     def export(
@@ -511,11 +815,15 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         index: int | None = None,
         top: Any = None,
         overwrite: bool = False,
-    ) -> "Exported":
+    ) -> Exported:
         """Write a TorchScript file that needs only torch, and beside it a PLUMED input where the features allow.
+
+        torch has deprecated TorchScript, but PLUMED and OpenMM take nothing else.
 
         Parameters
         ----------
+        path : path
+            Such as "model.ptc".
         outputs : {"memberships", "eigenfunctions", "slow_coordinates"}
             The last keep changing within a state, so only they give a bias something to push on there.
         inputs : {"features", "positions"}
@@ -524,10 +832,16 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
             Only this output. From positions it is then a scalar, as ``TorchForce`` needs.
         top : optional
             The topology of the simulation, if the model was trained on another, such as one without solvent.
-        """
-        from vampnet_plugin.interop.export import export  # which builds on this module
+        overwrite : bool
+            Whether an existing file may be replaced.
 
-        return export(self, path, outputs, inputs, index, top, overwrite)
+        Returns
+        -------
+        Exported
+            The paths, and notes on their use.
+        """
+        parts = Exportable(self.network, self.provenance, self.eigenvectors, self.events.rare_states)
+        return export(parts, path, outputs, inputs, index, top, overwrite)
 
     def records(self) -> list[Record]:
         """Return the timescales, numbered from 1, and the states' populations. Intervals need :meth:`bootstrap`."""
@@ -561,7 +875,22 @@ def load_model(
 ) -> VAMPNetModel:
     """Open a saved model. No code in the file is run.
 
-    A file cannot hold a lobe class or a feature function of your own; pass those again as ``lobe`` and ``features``.
+    Parameters
+    ----------
+    path : path
+        A file that :meth:`VAMPNetModel.save` or the command line has written.
+    lobe : torch.nn.Module, optional
+        A lobe of a class of your own, which a file cannot hold. It gets the saved weights.
+    lobe_timelagged : torch.nn.Module, optional
+        The same for a second lobe.
+    features : function or list, optional
+        The features as they were given in training, if some come from a function of your own.
+    device : str or torch.device
+        Where the network runs.
+
+    Returns
+    -------
+    VAMPNetModel
     """
     with on_cpu_by_default():
         fields = storage.read_model(path, (lobe, lobe_timelagged), features)

@@ -13,12 +13,34 @@ BURN_IN = 2000
 
 
 def double_well_potential(x: Array) -> Array:
-    """``U(x) = x^4 - 6 x^2 + 2 x``."""
+    """Return the energy ``U(x) = x^4 - 6 x^2 + 2 x`` of the double well.
+
+    Parameters
+    ----------
+    x : array
+        The positions.
+
+    Returns
+    -------
+    array
+    """
     return np.asarray(x**4 - 6 * x**2 + 2 * x)
 
 
 def folding_potential(r: Array) -> Array:
-    """``U(r) = -2.5 (r - 3)^2`` below ``r = 3``, and ``0.5 (r - 3)^3 - (r - 3)^2`` from there on."""
+    """Return the energy of the folding model.
+
+    It is ``U(r) = -2.5 (r - 3)^2`` below ``r = 3``, and ``0.5 (r - 3)^3 - (r - 3)^2`` from there on.
+
+    Parameters
+    ----------
+    r : array
+        The distances from the origin.
+
+    Returns
+    -------
+    array
+    """
     return np.asarray(np.where(r < 3, -2.5 * (r - 3) ** 2, 0.5 * (r - 3) ** 3 - (r - 3) ** 2))
 
 
@@ -28,7 +50,19 @@ def _kicks(n_frames: int, n_dims: int, seed: int | None) -> Array:
 
 
 def double_well(n_frames: int = 50_000, seed: int | None = 0) -> Array:
-    """A ``(n_frames, 1)`` trajectory in the asymmetric double well at kT = 10. Its slowest timescale is 34.7."""
+    """Simulate the paper's asymmetric double well at kT = 10. Its slowest timescale is 34.7 frames.
+
+    Parameters
+    ----------
+    n_frames : int
+        The length of the trajectory.
+    seed : int or None
+        Makes the result repeatable.
+
+    Returns
+    -------
+    array of shape (n_frames, 1)
+    """
     path = _kicks(n_frames, 1, seed)[:, 0].tolist()
     x = -math.sqrt(3)
     for index, kick in enumerate(path):
@@ -38,7 +72,19 @@ def double_well(n_frames: int = 50_000, seed: int | None = 0) -> Array:
 
 
 def folding_model(n_frames: int = 100_000, seed: int | None = 0) -> Array:
-    """A ``(n_frames, 5)`` trajectory at kT = 1 whose slow process, 163 frames, shows only in the radius."""
+    """Simulate the paper's folding model at kT = 1. Its slow process, of 163 frames, shows only in the radius.
+
+    Parameters
+    ----------
+    n_frames : int
+        The length of the trajectory.
+    seed : int or None
+        Makes the result repeatable.
+
+    Returns
+    -------
+    array of shape (n_frames, 5)
+    """
     path = _kicks(n_frames, 5, seed)
     x = [1.0, 0.0, 0.0, 0.0, 0.0]
     for index in range(len(path)):

@@ -17,7 +17,21 @@ _STYLES: dict[str, dict[str, Any]] = {"VAMPnet": {"color": "C0", "marker": "o"},
 
 
 def side_by_side(both: SideBySide, ax: Axes | None = None, *, quantity: str = "timescales") -> Axes:
-    """Draw the implied "timescales", the "overlap" of the states, their "populations" or their "passage_times"."""
+    """Draw a VAMPnet's results beside those of an MSM.
+
+    Parameters
+    ----------
+    both : SideBySide
+        From ``vp.side_by_side``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    quantity : {"timescales", "overlap", "populations", "passage_times"}
+        What to draw.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     one_of("quantity", quantity, QUANTITIES)
     ax = single(ax)
     if quantity == "timescales":
@@ -65,7 +79,19 @@ def _estimates(both: SideBySide, ax: Axes, quantity: str, factor: float) -> None
 
 
 def feature_sets(result: FeatureComparison, ax: Axes | None = None) -> Axes:
-    """Draw each feature set's held-out score: its mean with the 95 % interval, and a dot for each fold."""
+    """Draw each feature set's held-out score: its mean with the 95 % interval, and a dot for each fold.
+
+    Parameters
+    ----------
+    result : FeatureComparison
+        From ``vp.compare_features``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = single(ax)
     for place, values in enumerate(result.scores.values()):
         mean, low, high = mean_interval(values)

@@ -12,7 +12,21 @@ _MARKERS = "osD^vPX"
 
 
 def conditions(result: Conditions, ax: Axes | None = None, *, quantity: str = "stationary_distribution") -> Axes:
-    """Each condition's "stationary_distribution" or "mfpt", or its change in "free_energies", with 95 % intervals."""
+    """Draw a quantity for each condition, with its 95 % intervals.
+
+    Parameters
+    ----------
+    result : Conditions
+        From ``vp.compare_conditions``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    quantity : {"stationary_distribution", "free_energies", "mfpt"}
+        Free energies are drawn as differences from the first condition.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     if quantity not in QUANTITIES:
         raise ValueError(f"quantity must be one of {', '.join(QUANTITIES)}, got {quantity!r}.")
     ax, names, n = single(ax), list(result.conditions), result.model.n_states

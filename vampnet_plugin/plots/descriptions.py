@@ -17,7 +17,19 @@ def _residue_ticks(axis: Any, residues: list[str], most: int, **text: Any) -> No
 
 
 def state_properties(description: StateDescriptions, ax: Any = None) -> Any:
-    """Draw a panel for each measure that is not always zero, with a dot for each frame and a bar for each mean."""
+    """Draw a panel for each measure that is not always zero, with a dot for each frame and a bar for each mean.
+
+    Parameters
+    ----------
+    description : StateDescriptions
+        From ``kinetics.describe_states()``.
+    ax : array of matplotlib Axes, optional
+        One for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
     measures = {name: values for name, values in description.values.items() if values.any()}
     axes, colours = panels(ax, len(measures)), state_colours(len(description.structures))
     for panel, (name, values) in zip(axes, measures.items(), strict=True):
@@ -29,7 +41,19 @@ def state_properties(description: StateDescriptions, ax: Any = None) -> Any:
 
 
 def secondary_structure(description: StateDescriptions, ax: Axes | None = None) -> Axes:
-    """Draw how often each residue is in a helix or a strand, in one row for each state."""
+    """Draw how often each residue is in a helix or a strand, in one row for each state.
+
+    Parameters
+    ----------
+    description : StateDescriptions
+        From ``kinetics.describe_states()``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     if (codes := description.secondary_structure) is None:
         raise ValueError("Secondary structure needs a protein with its backbone atoms N, CA, C and O.")
     ax, edges = single(ax), np.arange(len(description.residues) + 1) - 0.5
@@ -48,7 +72,21 @@ def secondary_structure(description: StateDescriptions, ax: Axes | None = None) 
 
 
 def contact_differences(description: StateDescriptions, ax: Any = None, *, reference: int = 0) -> Any:
-    """Draw how much more often (red) or less often (blue) two residues touch in each state than in ``reference``."""
+    """Draw the contacts that each state gains (red) and loses (blue) against one of them.
+
+    Parameters
+    ----------
+    description : StateDescriptions
+        From ``kinetics.describe_states()``.
+    ax : array of matplotlib Axes, optional
+        One for each panel. The default is a new figure.
+    reference : int
+        The state that the others are compared with.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
     contacts = description.contacts
     others = np.delete(np.arange(len(contacts)), whole_number("reference", reference, 0, len(contacts) - 1))
     axes, n = panels(ax, len(others)), len(description.residues)

@@ -21,7 +21,19 @@ _UNITS: WeakKeyDictionary[Axes, tuple[tuple[float, str], float | None]] = WeakKe
 
 
 def training(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
-    """The training and validation VAMP-2 scores against the step."""
+    """Draw the VAMP-2 scores on the training and validation data against the step.
+
+    Parameters
+    ----------
+    model : VAMPNetModel
+        The trained model.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, history = single(ax), model.history
     ax.plot(history.steps, history.train_scores, label="training")
     if np.isfinite(history.validation_scores).any():
@@ -69,6 +81,8 @@ def implied_timescales(
     ----------
     result : deeptime.util.validation.ImpliedTimescales
         From a VAMPnet or from deeptime. Results that are drawn on the same ``ax`` share the unit of the first.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
     k : int, optional
         The default is ten, or all if there are fewer.
     timestep_ps : float, optional
@@ -76,7 +90,11 @@ def implied_timescales(
     label : str, optional
         Names the result in the legend.
     **style
-        Goes to matplotlib's ``plot``, such as ``color`` or ``marker``.
+        Goes to matplotlib's ``plot``, such as ``color`` or ``linestyle``.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     ax, corrected = single(ax), getattr(result, "corrected", None)
     is_first = ax not in _UNITS or not ax.has_data()
@@ -139,7 +157,21 @@ def _corrected_timescale(
 def timescales(
     bootstrap: Bootstrap | None = None, ensemble: EnsembleModel | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each timescale with its interval, its run-to-run spread, or both side by side."""
+    """Draw each timescale with its interval, its spread between training runs, or both.
+
+    Parameters
+    ----------
+    bootstrap : Bootstrap, optional
+        From ``kinetics.bootstrap()``.
+    ensemble : EnsembleModel, optional
+        From ``VAMPNetEnsemble``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     series, step = [], None
     if bootstrap is not None:
         series, step = (
@@ -172,10 +204,24 @@ def ck_test(
     label: str | None = None,
     **style: Any,
 ) -> Any:
-    """Draw predictions (dashed) beside estimates (dots), in one panel per starting state.
+    """Draw the predictions (dashed) of a Chapman-Kolmogorov test beside the estimates (dots).
 
-    ``result`` may be a VAMPnet's or deeptime's own. Given a single ``ax``, it shows only the probabilities of staying.
-    ``label`` opens the title, and ``style`` goes to matplotlib's ``plot`` for the estimates.
+    Parameters
+    ----------
+    result : deeptime.util.validation.ChapmanKolmogorovTest
+        From a VAMPnet or from deeptime.
+    ax : matplotlib Axes or array of them, optional
+        One for each starting state. A single one shows only the probabilities of staying.
+    timestep_ps : float, optional
+        The time between frames in picoseconds, if the result does not know it.
+    label : str, optional
+        Opens the title.
+    **style
+        Goes to matplotlib's ``plot``, such as ``color`` or ``linestyle``.
+
+    Returns
+    -------
+    array of matplotlib Axes
     """
     n, is_single = result.n_components, hasattr(ax, "plot")
     axes = [ax] * n if is_single else panels(ax, n)

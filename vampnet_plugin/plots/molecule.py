@@ -40,7 +40,19 @@ def _parts(structures: md.Trajectory) -> tuple[Array, Array, Array]:
 
 
 def structures(states: list[md.Trajectory], ax: Any = None) -> Any:
-    """``model.structures(data)``, one panel per state and all from the same side. A ligand has its state's colour."""
+    """Draw the structures of each state, all from the same side. A ligand has its state's colour.
+
+    Parameters
+    ----------
+    states : list of mdtraj.Trajectory
+        From ``model.structures(data)``.
+    ax : array of matplotlib Axes, optional
+        One for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.colors import to_rgba
 
@@ -76,7 +88,21 @@ def structures(states: list[md.Trajectory], ax: Any = None) -> Any:
 
 
 def residues(ranking: FeatureRanking, data: Trajectories, ax: Axes | None = None) -> Axes:
-    """For ``model.important_features(data)``: how strongly each residue's best feature correlates with each state."""
+    """Draw how strongly the best feature of each residue correlates with each state.
+
+    Parameters
+    ----------
+    ranking : FeatureRanking
+        From ``model.important_features(data)``.
+    data : Trajectories
+        The same data, which knows the residues.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     labels, strengths = ranking.by_residue(data)
     ax, places = single(ax), np.arange(len(labels))
     for state, (values, colour) in enumerate(zip(strengths, state_colours(len(strengths)), strict=True)):

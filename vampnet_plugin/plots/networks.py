@@ -22,11 +22,27 @@ def network(
     threshold: float = 0.005,
     timestep_ps: float | None = None,
 ) -> Axes:
-    """States sized by population, and transition probabilities per lag.
+    """Draw the states, sized by population, with the transition probabilities per lag between them.
 
-    ``model`` is a VAMPnet, its ``kinetics`` on some data, or an MSM. An arrow is drawn if its probability reaches
-    ``threshold``, or if the states would otherwise look disconnected. A bare Koopman model has no rate matrix, nor has
-    a VAMPnet of an earlier release. Of those, the positive entries of the Koopman matrix are drawn.
+    A bare Koopman model has no rate matrix, nor has a VAMPnet of an earlier release. Of those, the positive entries of
+    the Koopman matrix are drawn.
+
+    Parameters
+    ----------
+    model : VAMPNetModel, Kinetics or MarkovStateModel
+        What to draw.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    positions : array of shape (n_states, 2), optional
+        The default is a circle.
+    threshold : float
+        A smaller probability gets no arrow, unless the states would then look disconnected.
+    timestep_ps : float, optional
+        The time between frames in picoseconds, if the result does not know it.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     from deeptime.plots import Network
     from scipy.sparse.csgraph import minimum_spanning_tree
@@ -89,9 +105,20 @@ def _flux_arrow(ax: Axes, ends: Array, share: float) -> None:
 
 
 def flux(rates: Rates, ax: Axes | None = None, *, threshold: float = 0.02) -> Axes:
-    """Draw the net reactive flux of ``kinetics.rates(source, target)``, with each state placed at its committor.
+    """Draw the net reactive flux of a passage, with each state placed at its committor.
 
-    An arrow is labelled with its share of the total flux, and is left out if that is below ``threshold``.
+    Parameters
+    ----------
+    rates : Rates
+        From ``kinetics.rates(source, target)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    threshold : float
+        An arrow is left out if it carries less than this share of the total flux.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     if rates.flux is None:
         raise ValueError("The data does not connect the source and the target both ways, so there is no reactive flux.")

@@ -40,7 +40,23 @@ def _finished(ax: Axes) -> Axes:
 
 
 def autocorrelation(observable: Observable, ax: Axes | None = None, *, lags: Any = None, **style: Any) -> Axes:
-    """Draw the autocorrelation of each of an observable's values. ``style`` goes to matplotlib's ``plot``."""
+    """Draw the autocorrelation of each of an observable's values.
+
+    Parameters
+    ----------
+    observable : Observable
+        From ``kinetics.observable(values)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    lags : sequence of int or str, optional
+        In frames, or times. The default reaches to five of the slowest timescales.
+    **style
+        Goes to matplotlib's ``plot``, such as ``color`` or ``linestyle``.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     frames, times = _time_axis(ax := single(ax), observable, lags)
     curves = observable.autocorrelation(frames), *observable.interval("autocorrelation", lags=frames)
     for name, (curve, low, high) in zip(
@@ -53,7 +69,23 @@ def autocorrelation(observable: Observable, ax: Axes | None = None, *, lags: Any
 
 
 def relaxation(observable: Observable, ax: Axes | None = None, *, states: Any = None, lags: Any = None) -> Axes:
-    """Draw how the mean of a single quantity returns to equilibrium from each of ``states``, by default from all."""
+    """Draw how the mean of a single quantity returns to equilibrium from each state.
+
+    Parameters
+    ----------
+    observable : Observable
+        From ``kinetics.observable(values)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    states : int or sequence of int, optional
+        The starting states. The default is all.
+    lags : sequence of int or str, optional
+        In frames, or times. The default reaches to five of the slowest timescales.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     if len(observable.names) > 1:
         raise ValueError(f"This figure shows one value per frame, and there are {len(observable.names)}.")
     frames, times = _time_axis(ax := single(ax), observable, lags)
@@ -68,7 +100,19 @@ def relaxation(observable: Observable, ax: Axes | None = None, *, states: Any = 
 
 
 def distribution(result: Distribution | Observable, ax: Axes | None = None) -> Axes:
-    """Draw the density of a quantity at equilibrium, and within each state."""
+    """Draw the density of a quantity at equilibrium, and within each state.
+
+    Parameters
+    ----------
+    result : Observable or Distribution
+        An observable of one value for each frame, or its ``distribution(bins)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, result = single(ax), result.distribution() if isinstance(result, Observable) else result
     curves = zip(result.state_densities, *result.interval("state_densities"), strict=True)
     for state, (colour, (curve, low, high)) in enumerate(
@@ -81,7 +125,21 @@ def distribution(result: Distribution | Observable, ax: Axes | None = None) -> A
 
 
 def free_energy_profile(profile: Distribution, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw ``kinetics.free_energy_profile(values)``. ``style`` goes to matplotlib's ``plot``."""
+    """Draw the free energy along one quantity.
+
+    Parameters
+    ----------
+    profile : Distribution
+        From ``kinetics.free_energy_profile(values)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    **style
+        Goes to matplotlib's ``plot``, such as ``color`` or ``linestyle``.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, is_known, (low, high) = single(ax), np.isfinite(profile.free_energies), profile.interval()
     energies, ceiling = np.where(is_known, profile.free_energies, np.nan), profile.free_energies[is_known].max() + 1
     _band(ax, profile.centres, energies, (np.where(is_known, low, np.nan), np.minimum(high, ceiling)), **style)
@@ -90,7 +148,19 @@ def free_energy_profile(profile: Distribution, ax: Axes | None = None, **style: 
 
 
 def measurements(result: Agreement, ax: Axes | None = None) -> Axes:
-    """Draw ``observable.compare(measured, errors)``: each predicted mean beside its measured value."""
+    """Draw each predicted mean beside its measured value.
+
+    Parameters
+    ----------
+    result : Agreement
+        From ``observable.compare(measured, errors)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, places = single(ax), np.arange(len(result.names))
     reach = result.predicted - result.low, result.high - result.predicted
     ax.errorbar(result.predicted, places - 0.1, xerr=reach, fmt="o", capsize=3, label="predicted, with 95 % interval")

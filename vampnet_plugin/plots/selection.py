@@ -28,7 +28,21 @@ def _count_axis(ax: Axes, label: str, values: Any, is_log: bool) -> None:
 
 
 def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "scores") -> Axes:
-    """ "scores", "vampe_scores", "squared_singular_values", "timescales" or "seconds" against the number of states."""
+    """Draw a quantity of each method against its number of states.
+
+    Parameters
+    ----------
+    result : Comparison
+        From ``vp.compare``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    quantity : str
+        One of "scores", "vampe_scores", "squared_singular_values", "timescales" and "seconds".
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     factor, unit = display_unit(result.timestep_ps)
     labels = {
         "scores": "held-out VAMP-2 (95 % over folds)",
@@ -58,7 +72,21 @@ def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "s
 
 
 def scan(result: Scan, ax: Axes | None = None, *, against: str = "lagtime") -> Axes:
-    """Timescales against the "lagtime", or validation scores at the suggested lag against "n_states" or "depth"."""
+    """Draw the timescales against the lag, or the validation scores against another setting.
+
+    Parameters
+    ----------
+    result : Scan
+        From ``vp.scan``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    against : {"lagtime", "n_states", "depth"}
+        The setting along the horizontal axis.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     if against not in ("lagtime", "n_states", "depth"):
         raise ValueError(f"against must be 'lagtime', 'n_states' or 'depth', got {against!r}.")
     ax, spectra = single(ax), result.spectra()
@@ -95,7 +123,25 @@ def success_rates(
     against: str = "lagtime",
     label: str = "",
 ) -> Axes:
-    """The share of runs that meet ``criterion``, against "lagtime", "n_states" or "depth"."""
+    """Draw the share of a scan's runs that succeed.
+
+    Parameters
+    ----------
+    result : Scan
+        From ``vp.scan``.
+    criterion : function
+        Takes a model, and says whether it counts as a success.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    against : {"lagtime", "n_states", "depth"}
+        The setting along the horizontal axis.
+    label : str
+        Names the lines in the legend.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = single(ax)
     _lines(ax, result.success_rates(criterion), against, "share of runs that succeed", label)
     ax.set_ylim(-0.05, 1.05)
@@ -124,6 +170,17 @@ def choice(result: Choice, ax: Axes | None = None) -> Axes:
     """Draw the numbers behind ``model.choice``: for each number of states, their agreement and shortest timescale.
 
     If the number of states was given, the figure shows the timescales of the search instead.
+
+    Parameters
+    ----------
+    result : Choice
+        A model's ``choice``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     ax = single(ax)
     ax.set_title(result.headline)
@@ -171,7 +228,19 @@ def _search_timescales(result: Choice, ax: Axes) -> Axes:
 
 
 def hierarchy(model: VAMPNetModel, ax: Axes | None = None) -> Axes:
-    """Draw how the states of ``model.coarse(2)`` split, level by level, into the model's own."""
+    """Draw how the states of ``model.coarse(2)`` split, level by level, into the model's own.
+
+    Parameters
+    ----------
+    model : VAMPNetModel
+        The trained model.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, n = single(ax), model.n_states
     levels = [model.coarse(size) for size in range(2, max(n, 2) + 1)]
     # For each level, the union that each of the model's states belongs to.

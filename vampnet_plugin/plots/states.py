@@ -38,7 +38,27 @@ def _binned_means(values: Any, x: Any, y: Any, bins: int) -> tuple[Array, list[f
 def memberships(
     values: Any, x: Any, y: Any, ax: Any = None, *, labels: Sequence[str] = ("", ""), bins: int = 80
 ) -> Any:
-    """Each state's mean membership over two coordinates, one panel per state; a single ``ax`` gets a state map."""
+    """Draw each state's mean membership over two coordinates.
+
+    Parameters
+    ----------
+    values : array or list of arrays
+        The memberships, from ``model.transform(data)``.
+    x : array or list of arrays
+        The first coordinate of each frame.
+    y : array or list of arrays
+        The second coordinate of each frame.
+    ax : array of matplotlib Axes, optional
+        One for each state. A single one gets a :func:`state_map` instead.
+    labels : pair of str
+        The labels of the two axes.
+    bins : int
+        The number of bins along each axis.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
     if hasattr(ax, "plot"):
         return state_map(values, x, y, ax, labels=labels, bins=bins)
     images, extent = _binned_means(values, x, y, bins)
@@ -55,7 +75,27 @@ def memberships(
 def state_map(
     values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels: Sequence[str] = ("", ""), bins: int = 100
 ) -> Axes:
-    """The most probable state over two coordinates, paler where it is less certain."""
+    """Draw the most probable state over two coordinates, paler where it is less certain.
+
+    Parameters
+    ----------
+    values : array or list of arrays
+        The memberships, from ``model.transform(data)``.
+    x : array or list of arrays
+        The first coordinate of each frame.
+    y : array or list of arrays
+        The second coordinate of each frame.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    labels : pair of str
+        The labels of the two axes.
+    bins : int
+        The number of bins along each axis.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     images, extent = _binned_means(values, x, y, bins)
     ax, colours, filled = single(ax), state_colours(len(images)), np.nan_to_num(images)
     picture = colours[filled.argmax(axis=0)]
@@ -73,7 +113,25 @@ def _legend(ax: Axes, colours: Array) -> None:
 
 
 def state_scatter(values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels: Sequence[str] = ("", "")) -> Axes:
-    """Frames in the colours of their most probable states. Each state gets equally many, so that rare ones show."""
+    """Draw frames in the colours of their most probable states. Common states are thinned, so rare ones show.
+
+    Parameters
+    ----------
+    values : array or list of arrays
+        The memberships, from ``model.transform(data)``.
+    x : array or list of arrays
+        The first coordinate of each frame.
+    y : array or list of arrays
+        The second coordinate of each frame.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    labels : pair of str
+        The labels of the two axes.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     values = _joined(values)
     (x, y), states = _coordinates(x, y, values), values.argmax(axis=1)
     ax, colours = single(ax), state_colours(values.shape[1])
@@ -89,7 +147,23 @@ def state_scatter(values: Any, x: Any, y: Any, ax: Axes | None = None, *, labels
 def timeline(
     dtrajs: Any, ax: Axes | None = None, *, n_states: int | None = None, timestep_ps: float | None = None
 ) -> Axes:
-    """``model.dtrajs(data)``, one row per trajectory. Where frames share a pixel, the rarer state shows."""
+    """Draw the states along each trajectory. Where frames share a pixel, the rarer state shows.
+
+    Parameters
+    ----------
+    dtrajs : array or list of arrays
+        From ``model.dtrajs(data)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    n_states : int, optional
+        The number of states, if the last are never visited.
+    timestep_ps : float, optional
+        The time between frames in picoseconds.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     from matplotlib.ticker import MaxNLocator
 
     dtrajs = list(dtrajs) if np.ndim(dtrajs[0]) else [np.asarray(dtrajs)]
@@ -113,7 +187,27 @@ def timeline(
 def free_energy(
     x: Any, y: Any, ax: Axes | None = None, *, weights: Any = None, labels: Sequence[str] = ("", ""), bins: int = 80
 ) -> Axes:
-    """``-ln p`` over two coordinates. Off equilibrium, pass ``weights=model.equilibrium_weights(data)``."""
+    """Draw the free energy ``-ln p`` in kT over two coordinates.
+
+    Parameters
+    ----------
+    x : array or list of arrays
+        The first coordinate of each frame.
+    y : array or list of arrays
+        The second coordinate of each frame.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+    weights : array or list of arrays, optional
+        The weight of each frame. Unless the data is at equilibrium, pass ``kinetics.equilibrium_weights()``.
+    labels : pair of str
+        The labels of the two axes.
+    bins : int
+        The number of bins along each axis.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     weights = None if weights is None else _joined(weights)
     landscape = energy2d(*_coordinates(x, y, weights), bins=bins, weights=weights)
     ax = single(ax)
@@ -123,7 +217,23 @@ def free_energy(
 
 
 def contact_maps(means: Array, data: Trajectories, ax: Any = None, *, populations: Array | None = None) -> Any:
-    """``model.state_means(data)`` as one residue map per state, for data with "contacts" features."""
+    """Draw the mean of the contact features in each state.
+
+    Parameters
+    ----------
+    means : array of shape (n_states, n_features)
+        From ``model.state_means(data)``.
+    data : Trajectories
+        Data that was loaded with the features "contacts".
+    ax : array of matplotlib Axes, optional
+        One for each panel. The default is a new figure.
+    populations : array, optional
+        The states' populations, for the titles.
+
+    Returns
+    -------
+    array of matplotlib Axes
+    """
     featurizer = data.provenance.featurizer
     block = next((block for block in featurizer.blocks if block.kind == "contacts"), None) if featurizer else None
     if featurizer is None or block is None:
@@ -150,7 +260,19 @@ def contact_maps(means: Array, data: Trajectories, ax: Any = None, *, population
 
 
 def splits(shares: Array, ax: Axes | None = None) -> Axes:
-    """``coarse.state_splits(fine, data)``: what each coarse state is made of."""
+    """Draw what each state of a coarse model is made of in a finer one.
+
+    Parameters
+    ----------
+    shares : array
+        From ``coarse.state_splits(fine, data)``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax, (n_coarse, n_fine) = single(ax), shares.shape
     for state, colour in enumerate(state_colours(n_fine)):
         ax.barh(range(n_coarse), shares[:, state], left=shares[:, :state].sum(axis=1), color=colour, label=str(state))

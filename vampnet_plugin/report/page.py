@@ -30,10 +30,29 @@ def write_report(
     title: str = "VAMPnet report",
     overwrite: bool = False,
 ) -> Path:
-    """Analyse ``data`` with ``model`` and write one HTML page that needs no other file and no network.
+    """Analyse ``data`` with ``model``, and write one HTML page that needs no other file and no network.
 
-    ``coordinates`` names two per-frame arrays to map the states over, as in ``{"phi": phi, "psi": psi}``.
-    The results of ``compare_conditions`` and ``side_by_side`` hold their data: ``write_report(result, path)``.
+    Parameters
+    ----------
+    model : VAMPNetModel, Conditions or SideBySide
+        The results of ``compare_conditions`` and ``side_by_side`` hold their data: ``write_report(result, path)``.
+    data
+        Trajectories: an array of shape (frames, features), a list of such arrays, or what :func:`load` returns.
+    path : path
+        Where to write.
+    coordinates : dict, optional
+        Two named per-frame arrays to draw the states over, as in ``{"phi": phi, "psi": psi}``. The default is TICA.
+    weights : list of arrays, optional
+        One weight for each frame. A pair of frames counts with the weight of its first.
+    title : str
+        The heading of the page.
+    overwrite : bool
+        Whether an existing file may be replaced.
+
+    Returns
+    -------
+    pathlib.Path
+        The page.
     """
     path = data if isinstance(model, Conditions | SideBySide) and path is None else path
     if path is None:

@@ -227,16 +227,40 @@ def compare(
 ) -> Comparison:
     """Cross-validate VAMPnets beside MSMs from kinetic-map TICA and k-means.
 
+    All methods are fitted on the same training folds, and scored on the held-out fold by the same code.
+
     Parameters
     ----------
-    n_states : the numbers of states for both methods
-    dim : how many singular values count, besides the constant's; by default ``min(n_states) - 1``
-    msm_states : further numbers of states for the MSM alone, which usually needs many
-    clusterings : further methods by name
-        Discrete trajectories, a fitted deeptime or PyEMMA clustering, or an unfitted deeptime clustering, which
-        is then fitted to the features of each training fold.
-    tica : add linear TICA with a ridge, as ``("tica", dim + 1)``: ``dim`` coordinates and the constant
-    estimator : a VAMPNet whose other settings to use
+    data
+        Trajectories: an array of shape (frames, features), a list of such arrays, or what :func:`load` returns.
+    lagtime : int or str
+        The lag in frames, or as a time such as "10 ps".
+    n_states : int or sequence of int
+        The numbers of states for both methods.
+    dim : int, optional
+        How many singular values are scored, besides that of the constant. The default is ``min(n_states) - 1``.
+    msm_states : sequence of int
+        Further numbers of states for the MSM alone, which usually needs many.
+    clusterings : dict, optional
+        Further methods by name. Each is discrete trajectories, a fitted clustering of deeptime or PyEMMA, or an
+        unfitted one of deeptime, which is then fitted to each training fold.
+    tica : bool
+        Adds linear TICA with a ridge, under the key ``("tica", dim + 1)``.
+    n_folds : int
+        The number of folds.
+    estimator : VAMPNet, optional
+        Supplies the network's other settings.
+    seed : int
+        Decides the folds and the fits.
+    n_jobs : int, optional
+        The number of fits that run at once, as in joblib. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears in terminals and notebooks.
+
+    Returns
+    -------
+    Comparison
+        The scores, timescales and run times of each method, with one row for each fold.
     """
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})
     dim = sizes[0] - 1 if dim is None else whole_number("dim", dim)

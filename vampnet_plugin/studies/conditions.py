@@ -101,8 +101,27 @@ def compare_conditions(
 ) -> Conditions:
     """Fit one network to mutants, ligands, temperatures or force fields, and give each its own kinetics.
 
-    ``conditions`` holds the data of each by name, with the same features; the first is the reference. All count
-    equally, however long they are. ``estimator`` supplies the network's other settings.
+    All conditions count equally in training, however long their trajectories are.
+
+    Parameters
+    ----------
+    conditions : dict
+        The data of each condition by name, all with the same features. The first is the reference.
+    n_states : int or "auto"
+        The number of shared states.
+    lagtime : int, str or "auto"
+        The lag in frames, or as a time such as "10 ps".
+    seed : int or None
+        Makes the result repeatable.
+    estimator : VAMPNet, optional
+        Supplies the network's other settings.
+    n_samples : int
+        The number of bootstrap samples.
+
+    Returns
+    -------
+    Conditions
+        The shared model, each condition's kinetics, and their differences with intervals.
     """
     parts, findings = _read(conditions), []
     estimator = variant(estimator, n_states=n_states, lagtime=lagtime, seed=seed)

@@ -85,10 +85,22 @@ class Conditions(ShownAsTable):
         return times
 
     def difference(self, quantity: str, condition: str | None = None, reference: str | None = None) -> Difference:
-        """``condition`` less ``reference``, by default the second less the first.
+        """Return the difference of a quantity between two conditions, with its 95 % interval.
 
-        ``quantity`` is "stationary_distribution", "free_energies" (``-ln population``, in kT) or "mfpt" (in frames,
-        from the state of each row to that of each column).
+        Parameters
+        ----------
+        quantity : {"stationary_distribution", "free_energies", "mfpt"}
+            A free energy is ``-ln population`` in kT. A passage time is in frames, from the state of each row to that
+            of each column.
+        condition : str, optional
+            The default is the second condition.
+        reference : str, optional
+            What is subtracted. The default is the first condition.
+
+        Returns
+        -------
+        Difference
+            With ``estimate``, ``low``, ``high`` and ``is_significant``.
         """
         if quantity not in QUANTITIES:
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")

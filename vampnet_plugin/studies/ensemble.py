@@ -88,7 +88,20 @@ class VAMPNetEnsemble(Estimator):  # type: ignore[misc]
         self._model: EnsembleModel | None = None
 
     def fit(self, data: Any, weights: Any = None) -> "VAMPNetEnsemble":
-        """Train all runs. After an interrupt, :meth:`fetch_model` gives the ensemble of the finished ones."""
+        """Train all runs. After an interrupt, :meth:`fetch_model` gives the ensemble of the finished ones.
+
+        Parameters
+        ----------
+        data
+            Trajectories: an array of shape (frames, features), a list of such arrays, or what :func:`load` returns.
+        weights : list of arrays, optional
+            One weight for each frame. A pair of frames counts with the weight of its first.
+
+        Returns
+        -------
+        VAMPNetEnsemble
+            This estimator.
+        """
         n_runs = whole_number("n_runs", self.n_runs)
         if not isinstance(self.estimator, VAMPNet):
             raise TypeError(f"estimator must be a VAMPNet, got {type(self.estimator).__name__}.")

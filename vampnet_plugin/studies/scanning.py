@@ -128,9 +128,35 @@ def scan(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Scan:
-    """Train ``n_runs`` models for each combination of the settings; ``estimator`` supplies the others.
+    """Train several models for each combination of lag, number of states and depth.
 
-    Include more states than you expect to need, since a gap shows only below the last slow timescale.
+    Parameters
+    ----------
+    data
+        Trajectories: an array of shape (frames, features), a list of such arrays, or what :func:`load` returns.
+    lagtimes : sequence of int or str
+        The lags in frames, or as times such as "10 ps".
+    n_states : int or sequence of int
+        Include more states than you expect to need, since a gap shows only below the last slow timescale.
+    depths : sequence of int, optional
+        The numbers of layers, the output layer included.
+    n_runs : int
+        The number of models for each combination.
+    estimator : VAMPNet, optional
+        Supplies the network's other settings.
+    weights : list of arrays, optional
+        One weight for each frame. A pair of frames counts with the weight of its first.
+    seed : int
+        Decides all the fits.
+    n_jobs : int, optional
+        The number of fits that run at once, as in joblib. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears in terminals and notebooks.
+
+    Returns
+    -------
+    Scan
+        The models, with a suggested lag and number of states.
     """
     lags = as_list(lagtimes, "lagtimes")
     sizes = sorted({whole_number("n_states", n, 2) for n in as_list(np.atleast_1d(n_states).tolist(), "n_states")})

@@ -170,20 +170,42 @@ def tram(
     n_samples: int = 0,
     seed: int = 0,
 ) -> Umbrellas:
-    """Unbiased populations from umbrella windows and, where there are unbiased runs among them, unbiased kinetics.
+    """Estimate unbiased populations from umbrella windows, and kinetics if there are unbiased runs among them.
 
     The network is trained with weights from MBAR, so that its states are the wells and not the windows. TRAM is that of
     Wu, Paul, Wehmeyer and Noé, PNAS 113, E3221 (2016).
 
     Parameters
     ----------
-    data : all trajectories, biased or not
-    coordinate : the restrained coordinate of each frame, as one array per trajectory; several make columns
-    centres : one per trajectory, and None for an unbiased run
-    force_constants : ``k`` in ``k (x - centre)^2 / 2``, in ``energy_unit``; one for all, or one per trajectory
-    lagtime : the states are crisp here, so it must outlast recrossings
-    n_samples : for intervals; each takes as long as the estimate, and twenty suffice
-    period : of the coordinate, such as 2 pi
+    data
+        All trajectories, biased or not.
+    coordinate : list of arrays
+        The restrained coordinate of each frame. Several coordinates make the columns of each array.
+    centres : sequence
+        The centre of each trajectory's restraint, and None for an unbiased run.
+    force_constants : float or sequence
+        The ``k`` in ``k (x - centre)^2 / 2``, in ``energy_unit``: one for all, or one for each trajectory.
+    temperature : float
+        In kelvin.
+    n_states : int
+        The number of wells.
+    lagtime : int or str
+        In frames, or a time. It must be longer than a run wavers at a barrier.
+    energy_unit : {"kJ/mol", "kcal/mol", "eV"}
+        That of the force constants.
+    period : float, optional
+        The period of the coordinate, such as 2 pi for an angle.
+    estimator : VAMPNet, optional
+        Supplies the network's other settings.
+    n_samples : int
+        The number of bootstrap samples. Each takes as long as the estimate, and twenty suffice.
+    seed : int
+        Decides the fit and the samples.
+
+    Returns
+    -------
+    Umbrellas
+        The unbiased populations and free energies, and the timescales in frames.
     """
     data, thermal = read(data), thermal_energy(temperature, energy_unit)
     n_states, lag = whole_number("n_states", n_states, 2), data.lag_in_frames(lagtime)

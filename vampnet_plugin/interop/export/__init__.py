@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
@@ -14,12 +14,9 @@ from vampnet_plugin.data.files import PathLike, atomic_path
 from vampnet_plugin.data.molecules.repair import repaired_like
 from vampnet_plugin.exceptions import listing, warn, whole_number
 from vampnet_plugin.interop.export import plumed
-from vampnet_plugin.interop.export.network import OUTPUTS, Outputs, features_read
+from vampnet_plugin.interop.export.network import OUTPUTS, Exportable, Outputs, features_read
 from vampnet_plugin.interop.export.positions import FromPositions
 from vampnet_plugin.training.network import on_cpu_by_default
-
-if TYPE_CHECKING:
-    from vampnet_plugin.model import VAMPNetModel
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +43,7 @@ def _on_topology(featurizer: Featurizer | None, top: Any) -> Featurizer | None:
 
 
 def export(
-    model: "VAMPNetModel", path: PathLike, outputs: str, inputs: str, index: int | None, top: Any, overwrite: bool
+    model: Exportable, path: PathLike, outputs: str, inputs: str, index: int | None, top: Any, overwrite: bool
 ) -> Exported:
     """See :meth:`VAMPNetModel.export`."""
     for name, value, choices in (("outputs", outputs, OUTPUTS), ("inputs", inputs, ("features", "positions"))):

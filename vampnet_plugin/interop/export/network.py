@@ -1,25 +1,38 @@
 """A model's network as one differentiable module, from raw features to what a simulation is biased along."""
 
 import copy
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from vampnet_plugin.arrays import Array
+from vampnet_plugin.data.trajectories import Provenance
 from vampnet_plugin.kinetics.analysis.interpretation import SMALLEST_MEMBERSHIP, sides
 from vampnet_plugin.training.lobes import Products
-
-if TYPE_CHECKING:
-    from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.training.network import Network
 
 OUTPUTS = ("memberships", "eigenfunctions", "slow_coordinates")
 STEEPEST_ROOT = 30.0  # a typical slope is one; steeper ones last less than a time step
 GRID = 2.0**24
 
 
-def features_read(model: "VAMPNetModel") -> Array:
+class Exportable(NamedTuple):
+    """The parts of a model that an export needs."""
+
+    network: Network
+    provenance: Provenance
+    eigenvectors: Array
+    rare_states: list[list[int]]  # for each process, the states on its rarer side
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.eigenvectors)
+
+
+def features_read(model: Exportable) -> Array:
     """Whether the network reads each feature. Of very many it reads few, and a simulation need not compute the rest."""
     everything = np.arange(len(model.network.mean))
     for layer in model.network.lobes.first.children():
@@ -52,7 +65,7 @@ class Outputs(nn.Module):
     scale: Tensor
     mixing: Tensor
 
-    def __init__(self, model: "VAMPNetModel", outputs: str, index: int | None) -> None:
+    def __init__(self, model: Exportable, outputs: str, index: int | None) -> None:
         super().__init__()
         network, self.is_odds = model.network, outputs == "slow_coordinates"
         lobe = copy.deepcopy(network.lobes.first).cpu()
@@ -63,7 +76,7 @@ class Outputs(nn.Module):
         )
         mixing = {
             "memberships": np.eye(model.n_states),
-            "slow_coordinates": sides(model.events.rare_states, model.n_states),
+            "slow_coordinates": sides(model.rare_states, model.n_states),
         }
         columns = mixing.get(outputs, model.eigenvectors[:, 1:])[:, slice(None) if index is None else [index]]
         if np.abs(np.imag(columns)).max() > 1e-9:

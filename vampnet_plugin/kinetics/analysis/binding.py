@@ -86,8 +86,31 @@ class Binding(ShownAsTable):
     def free_energy(self) -> float:
         return self._in_units("free_energy", self.on.free_energy)
 
+    @property
+    def free_energy_kj_per_mol(self) -> float:
+        """The standard free energy of binding, in kJ/mol."""
+        return self.free_energy
+
+    @property
+    def free_energy_kcal_per_mol(self) -> float:
+        """The standard free energy of binding, in kcal/mol."""
+        return float(self.free_energy / calorie)
+
     def interval(self, quantity: str, confidence: float = 0.95) -> tuple[float, float]:
-        """The bounds of "k_on", "k_off" or "free_energy"."""
+        """Return the interval of a rate constant or of the free energy.
+
+        Parameters
+        ----------
+        quantity : {"k_on", "k_off", "free_energy"}
+            Which one.
+        confidence : float
+            The probability that the interval is to hold.
+
+        Returns
+        -------
+        low, high : float
+            In /M/s, in /s, or in kJ/mol.
+        """
         if quantity not in QUANTITIES:
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
         rates = self.off if quantity == "k_off" else self.on

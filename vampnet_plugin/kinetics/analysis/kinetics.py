@@ -106,7 +106,30 @@ class Kinetics(Estimates):
     def bootstrap(
         self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
     ) -> Bootstrap:
-        """Estimate the uncertainty of timescales, populations and the Koopman matrix, and warn of any doubts."""
+        """Estimate the uncertainty of the timescales and populations, and warn of any doubts.
+
+        The data is cut into blocks, and each sample gives the blocks random weights. The network stays fixed.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+        block_length : int or str, optional
+            In frames, or a time. The default is five of the slowest timescales, if that leaves at least 50 blocks.
+
+        Returns
+        -------
+        Bootstrap
+            Its ``interval(quantity)`` gives the 95 % intervals, with timescales in frames.
+
+        Examples
+        --------
+        >>> low, high = kinetics.bootstrap().interval("timescales")
+        """
         result = self.resample(n_samples, seed, lagtime, block_length)
         assert result.events is not None
         for finding in self.evidence(result.prior, result.events).findings():
@@ -139,9 +162,21 @@ class Kinetics(Estimates):
     def implied_timescales(
         self, lagtimes: Iterable[Lag] | None = None, n_samples: int = 200, seed: int | None = 0
     ) -> ImpliedTimescales:
-        """Estimate the plain timescales at several lags, by default up to twenty times the network's.
+        """Estimate the plain timescales at several lags. They should level off.
 
-        If the model is corrected for memory, the result's ``corrected`` holds those timescales, and otherwise None.
+        Parameters
+        ----------
+        lagtimes : sequence of int or str, optional
+            In frames, or times. The default reaches up to twenty times the model's lag.
+        n_samples : int
+            The number of bootstrap samples, or zero for none.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        deeptime.util.validation.ImpliedTimescales
+            In frames. If the model is corrected for memory, its ``corrected`` holds those timescales.
         """
         self.require_dynamics()
         corrected = CorrectedTimescales.of(self)
@@ -169,7 +204,27 @@ class Kinetics(Estimates):
         seed: int | None = 0,
         tolerance: float = TOLERANCE,
     ) -> CKTest:
-        """Test whether the model predicts the data at multiples of its lag or, if it is corrected, of its delay."""
+        """Run the Chapman-Kolmogorov test: does the model predict the data at longer times?
+
+        Parameters
+        ----------
+        multiples : sequence of int, optional
+            The times to test, as multiples of the lag or, for a corrected model, of its delay. The default is up to
+            five.
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+        n_samples : int
+            The number of bootstrap samples. With zero there is no verdict.
+        seed : int or None
+            Makes the result repeatable.
+        tolerance : float
+            A deviation passes if it is within the sampling error plus this share of how far its state has relaxed.
+
+        Returns
+        -------
+        CKTest
+            deeptime's result, with ``passed`` and a ``verdict`` in words.
+        """
         self.require_dynamics()
         is_corrected = lagtime is None and self.koopman().is_corrected
         base = prediction_delay(self.koopman()) if is_corrected else self.frames(lagtime)
@@ -190,7 +245,18 @@ class Kinetics(Estimates):
         return result
 
     def rate_matrix(self, lagtime: Lag | None = None) -> Array:
-        """Estimate the rates per frame between the states. None is negative, and each row sums to zero."""
+        """Estimate the rates per frame between the states. None is negative, and each row sums to zero.
+
+        Parameters
+        ----------
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        array of shape (n_states, n_states)
+            From the state of each row to that of each column.
+        """
         self.require_dynamics()
         model = self.koopman(lagtime)
         return rate_matrix(model, self.passages(model))
@@ -198,7 +264,17 @@ class Kinetics(Estimates):
     def to_msm(self, lagtime: Lag | None = None, reversible: bool = True) -> KoopmanMSM:
         """Return the rate matrix as a deeptime Markov state model, over the largest connected set of states.
 
-        Unless ``reversible``, it keeps any circulation that the passages show beyond chance.
+        Parameters
+        ----------
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+        reversible : bool
+            If False, the MSM keeps any circulation that the passages show beyond chance.
+
+        Returns
+        -------
+        KoopmanMSM
+            A ``MarkovStateModel`` at the model's lag. Its ``states`` gives the model's state for each of its own.
         """
         self.require_dynamics()
         model = self.koopman(lagtime)
@@ -238,7 +314,26 @@ class Kinetics(Estimates):
     ) -> Rates:
         """Estimate the passage time, rate, free-energy difference and pathways from ``source`` to ``target``.
 
-        Each is a state, several states, or a set of your own: one boolean per frame, packed like the data.
+        Parameters
+        ----------
+        source, target : int, sequence of int, or list of boolean arrays
+            A state, several states, or a set of your own with one boolean for each frame.
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        Rates
+            It prints in physical units, and has intervals.
+
+        Examples
+        --------
+        >>> kinetics.rates(0, [1, 2]).mfpt_ps
+        >>> kinetics.rates([r > 0.6 for r in rmsd], [r < 0.2 for r in rmsd])
         """
         rates = self._between(source, target, n_samples, seed, lagtime)
         if rates.doubt:
@@ -246,9 +341,19 @@ class Kinetics(Estimates):
         return rates
 
     def committor(self, source: Any, target: Any) -> Any:
-        """Return each frame's probability of reaching ``target`` before ``source``, packed like the data.
+        """Return each frame's probability of reaching ``target`` before ``source``.
 
-        The two are given as for :meth:`rates`. States stand for their cores, where the membership is above 0.75.
+        A state stands for its core, where the membership is above 0.75.
+
+        Parameters
+        ----------
+        source, target : int, sequence of int, or list of boolean arrays
+            A state, several states, or a set of your own with one boolean for each frame.
+
+        Returns
+        -------
+        array or list of arrays
+            One value for each frame, packed like the data.
         """
         self.require_dynamics()
         values = sets.committor(self, *sets.masks_of(source, target, self))
@@ -268,30 +373,99 @@ class Kinetics(Estimates):
             solute as whole molecules; or a dict of such by name.
         names : str or sequence of str, optional
             For tables and figures.
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        Observable
+
+        Examples
+        --------
+        >>> rg = kinetics.observable(mdtraj.compute_rg, "radius of gyration (nm)")
+        >>> rg.mean, rg.interval("mean"), rg.autocorrelation(["1 ns", "10 ns"])
         """
         return Observable(self.reweighting(n_samples, seed), *named_values(values, self.data, names))
 
     def free_energy_profile(
         self, values: Any, bins: Any = 40, name: str | None = None, n_samples: int = 200, seed: int | None = 0
     ) -> Distribution:
-        """Return the free energy along one quantity, given as for :meth:`observable`. ``bins`` may be their edges."""
+        """Return the free energy along one quantity, reweighted to equilibrium.
+
+        Parameters
+        ----------
+        values : arrays or function
+            One value for each frame, as for :meth:`observable`.
+        bins : int or array
+            The number of bins, or their edges.
+        name : str, optional
+            For tables and figures.
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        Distribution
+            Its ``free_energies`` are in kT, at the ``centres`` of the bins.
+        """
         return self.observable(values, name, n_samples, seed).distribution(bins)
 
     def describe_states(
         self, n_frames: int = 50, reference: md.Trajectory | None = None, seed: int | None = 0
     ) -> StateDescriptions:
-        """Measure the secondary structure, size, exposed surface, RMSD and contacts of ``n_frames`` of each state.
+        """Measure the secondary structure, size, exposed surface, RMSD and contacts of each state.
 
-        The RMSD is from ``reference``, or else from the most central frame of state 0.
+        Parameters
+        ----------
+        n_frames : int
+            The number of frames to draw at random from each state.
+        reference : mdtraj.Trajectory, optional
+            The structure from which the RMSD is measured. The default is the most central frame of state 0.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        StateDescriptions
         """
         return StateDescriptions(self, n_frames, reference, seed)
 
     def tica_coordinates(self, dim: int = 2) -> Any:
-        """Return each frame's slowest TICA components, packed like the data, to draw states and free energies over."""
+        """Return each frame's slowest TICA components, over which states and free energies can be drawn.
+
+        Parameters
+        ----------
+        dim : int
+            The number of components.
+
+        Returns
+        -------
+        array or list of arrays
+            Of shape (frames, dim), packed like the data.
+        """
         return self.packed(tica_coordinates(self, whole_number("dim", dim)))
 
     def passage_times(self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None) -> PassageTimes:
-        """Estimate the mean first-passage times between all pairs of states, and the lifetime of each state."""
+        """Estimate the mean first-passage times between all pairs of states, and the lifetime of each state.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        PassageTimes
+            Its ``mfpt`` is in frames, and it prints in physical units.
+        """
         return PassageTimes(self.rate_analysis(n_samples, seed, lagtime))
 
     def binding(
@@ -304,7 +478,28 @@ class Kinetics(Estimates):
         seed: int | None = 0,
         lagtime: Lag | None = None,
     ) -> Binding:
-        """Estimate k_on, k_off and the standard free energy. ``concentration`` is in mol/L; by default the box's."""
+        """Estimate a ligand's k_on, k_off and standard free energy of binding, for a single site.
+
+        Parameters
+        ----------
+        bound, unbound : int, sequence of int, or list of boolean arrays
+            A state, several states, or a set of your own with one boolean for each frame.
+        temperature : float
+            In kelvin.
+        concentration : float or str, optional
+            The ligand's, in mol/L or as in "5 mM". The default is that of all its copies in the mean box.
+        n_samples : int
+            The number of bootstrap samples.
+        seed : int or None
+            Makes the result repeatable.
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        Binding
+            With ``k_on`` in /M/s, ``k_off`` in /s and ``free_energy_kj_per_mol``.
+        """
         ligand = molar(concentration, self.data)
         on, off = (self._between(*ends, n_samples, seed, lagtime) for ends in ((unbound, bound), (bound, unbound)))
         binding = Binding(on, off, temperature, *ligand)
@@ -321,10 +516,29 @@ class Kinetics(Estimates):
         seed: int | None = 0,
         overwrite: bool = False,
     ) -> Array:
-        """Choose the ``(trajectory, frame)`` rows from which new runs would narrow the slowest timescale most.
+        """Choose the frames from which new runs would narrow the interval of the slowest timescale most.
 
-        The runs are taken to be as long as those in the data, or ``run_length``. With a ``folder``, the frames are
-        written there with their solvent and box, as ``restart-<i><suffix>``.
+        The method is that of Hinrichs and Pande, J. Chem. Phys. 126, 244101 (2007).
+
+        Parameters
+        ----------
+        n_frames : int
+            The number of new runs.
+        folder : path, optional
+            Where to write the frames with their solvent and box, as ``restart-<i><suffix>``.
+        run_length : int or str, optional
+            The length of the new runs, in frames or as a time. The default is that of the runs in the data.
+        suffix : {".pdb", ".gro", ".rst7"}
+            The format of the files.
+        seed : int or None
+            Makes the result repeatable.
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Returns
+        -------
+        array of shape (n_frames, 2)
+            The trajectory and the frame of each.
         """
         rows = restarts.restart_frames(self, n_frames, None if run_length is None else self.frames(run_length), seed)
         if folder is not None:
@@ -332,15 +546,48 @@ class Kinetics(Estimates):
         return rows
 
     def state_means(self, values: Any = None) -> Array:
-        """Return the mean in each state of the features, or of any per-frame ``values``."""
+        """Return the mean of per-frame values in each state. Frames count by their memberships.
+
+        Parameters
+        ----------
+        values : list of arrays, optional
+            One value or row for each frame. The default is the features.
+
+        Returns
+        -------
+        array of shape (n_states, ...)
+        """
         return interpretation.state_means(self, values)
 
     def important_features(self, top: int = 5) -> interpretation.FeatureRanking:
-        """Rank the features by how well they tell each state and each slow process apart."""
+        """Rank the features by their correlation with each state and with each slow process.
+
+        Parameters
+        ----------
+        top : int
+            The number of features to list for each.
+
+        Returns
+        -------
+        FeatureRanking
+        """
         return interpretation.rank_features(self, self.koopman().eigenvectors[:, 1:], top)
 
     def representative_frames(self, n_frames: int = 10, seed: int | None = 0) -> list[Array]:
-        """Draw ``(trajectory, frame)`` rows from the core of each state. PyEMMA's ``save_traj`` takes them."""
+        """Draw frames from the core of each state.
+
+        Parameters
+        ----------
+        n_frames : int
+            The number for each state.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        list of arrays of shape (n_frames, 2)
+            For each state, the trajectory and the frame of each. PyEMMA's ``save_traj`` takes them.
+        """
         return interpretation.representative_frames(self, n_frames, seed)
 
     def evidence(self, model: KoopmanModel, events: Events) -> Evidence:
@@ -385,7 +632,18 @@ class Kinetics(Estimates):
         return Frames(self.data).split(self.likeliest_states())
 
     def equilibrium_weights(self, lagtime: Lag | None = None) -> list[Array]:
-        """Frame weights, summing to one over all trajectories, that turn averages into equilibrium averages."""
+        """Return the frame weights that turn averages over the data into averages at equilibrium.
+
+        Parameters
+        ----------
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        list of arrays
+            One weight for each frame. They sum to one over all trajectories.
+        """
         if lagtime is None and self.koopman().is_corrected:
             populations = self.koopman().stationary_distribution
         else:

@@ -165,15 +165,42 @@ class Observable(ShownAsTable):
         return np.asarray(self._rows("autocorrelation", lags)[0])
 
     def relaxation(self, state: int, lags: Lags) -> Array:
-        """Return the mean at each of ``lags`` after starting in ``state``, as after a jump in the conditions."""
+        """Return the mean at later times after starting in one state, as after a jump in the conditions.
+
+        Parameters
+        ----------
+        state : int
+            The starting state.
+        lags : sequence of int or str
+            In frames, or as times such as "1 ns".
+
+        Returns
+        -------
+        array
+            One value or row for each lag.
+        """
         return np.asarray(self._rows("relaxation", lags, state)[0])
 
     def interval(
         self, quantity: str = "mean", confidence: float = 0.95, *, lags: Lags | None = None, state: int | None = None
     ) -> tuple[Array, Array]:
-        """Return the lower and upper bounds of "mean", "state_means", "autocorrelation" or "relaxation".
+        """Return the interval of one of the observable's results.
 
-        The last two need their ``lags``, and a relaxation also its ``state``.
+        Parameters
+        ----------
+        quantity : {"mean", "state_means", "autocorrelation", "relaxation"}
+            Which one.
+        confidence : float
+            The probability that the interval is to hold.
+        lags : sequence of int or str, optional
+            The times of an autocorrelation or a relaxation.
+        state : int, optional
+            The starting state of a relaxation.
+
+        Returns
+        -------
+        low, high : array
+            Shaped like that result.
         """
         return self._reweighting.bounds(self._rows(quantity, lags, state), confidence)
 

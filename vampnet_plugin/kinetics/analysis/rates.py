@@ -144,6 +144,23 @@ class Rates(ShownAsTable):
         return float(self._energies[0])
 
     @property
+    def free_energy_kt(self) -> float:
+        """The free energy of the target less that of the source, in kT."""
+        return self.free_energy
+
+    @property
+    def mfpt_ps(self) -> float:
+        """The mean first-passage time in picoseconds."""
+        if self.timestep_ps is None:
+            raise ValueError("The time step is unknown. Give it to vp.load: timestep='1 ns'.")
+        return self.mfpt * self.timestep_ps
+
+    @property
+    def rate_per_second(self) -> float:
+        """One over the mean first-passage time, in 1/s."""
+        return 1e12 / self.mfpt_ps if self.mfpt_ps else np.inf
+
+    @property
     def samples(self) -> Array:
         """The bootstrap samples of ``mfpt``."""
         return self._times[1:]
@@ -175,10 +192,22 @@ class Rates(ShownAsTable):
         return sorted(found, key=lambda pathway: -pathway.share)[:MAX_PATHWAYS]
 
     def interval(self, quantity: str = "mfpt", confidence: float = 0.95) -> tuple[float, float]:
-        """The bounds of "mfpt", "rate" or "free_energy".
+        """Return the interval of the passage time, the rate or the free-energy difference.
 
-        Those of the passage time widen with those of the timescale that it rests on. With few passages they also
-        span Poisson's exact interval, since resampling cannot tell how many more or fewer there might have been.
+        That of the passage time widens with that of the timescale which it rests on. With few passages it also spans
+        Poisson's exact interval, since resampling cannot tell how many more or fewer there might have been.
+
+        Parameters
+        ----------
+        quantity : {"mfpt", "rate", "free_energy"}
+            Which one.
+        confidence : float
+            The probability that the interval is to hold.
+
+        Returns
+        -------
+        low, high : float
+            In frames, per frame, or in kT.
         """
         if quantity not in QUANTITIES:
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")

@@ -205,7 +205,18 @@ class Estimates:
         return self.models(None, NO_RESAMPLING)[0]
 
     def koopman(self, lagtime: Lag | None = None) -> KoopmanModel:
-        """Return the Koopman model: the model's own estimate, or the plain estimate at a given lag."""
+        """Return the Koopman model of the memberships.
+
+        Parameters
+        ----------
+        lagtime : int or str, optional
+            Gives the plain estimate at this lag, in frames or as a time. The default is the model's own estimate.
+
+        Returns
+        -------
+        KoopmanModel
+            With its ``koopman_matrix``, ``stationary_distribution`` and ``timescales()`` in frames.
+        """
         return self._own_model if lagtime is None else self.models(lagtime, NO_RESAMPLING)[0]
 
     def visits(self, model: KoopmanModel) -> Visits:

@@ -102,12 +102,24 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         return np.minimum(low, extremes.min(axis=0)), np.maximum(high, extremes.max(axis=0))
 
     def interval(self, quantity: str = "timescales", confidence: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds of "timescales", "stationary_distribution", "free_energies" or "koopman_matrix".
+        """Return the intervals of the timescales, the populations, the free energies or the Koopman matrix.
 
-        The samples alone would mislead about timescales, so their interval is widened in two ways. Memorised ones
-        are too long, so it reaches down to that of the held-out timescale. The delay of a corrected timescale is itself
-        uncertain, so it includes the interval at the next delay; for a plain one on scarce data, that at a longer lag.
-        :attr:`lower_bounds` have no upper end.
+        The samples alone would mislead about timescales, so their interval is widened in two ways. Memorised ones are
+        too long, so it reaches down to that of the held-out timescale. The delay of a corrected timescale is itself
+        uncertain, so it includes the interval at the next delay, or for a plain one with few events that at a longer
+        lag. A timescale that is only a lower bound has no upper end.
+
+        Parameters
+        ----------
+        quantity : {"timescales", "stationary_distribution", "free_energies", "koopman_matrix"}
+            Which one.
+        confidence : float
+            The probability that the interval is to hold.
+
+        Returns
+        -------
+        low, high : array
+            Timescales are in frames, and free energies in kT.
         """
         if quantity not in QUANTITIES:
             raise ValueError(f"Choose from {listing(map(repr, QUANTITIES))}, not {quantity!r}.")
