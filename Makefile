@@ -2,7 +2,7 @@ PYTHON ?= python3
 # Each test process gets one thread, or they would compete for the cores.
 PYTEST = OMP_NUM_THREADS=1 $(1)/bin/pytest -n auto --maxprocesses 4 -q
 
-.PHONY: demo test lint pyemma test-legacy test-package benchmarks notebooks
+.PHONY: demo test lint pyemma test-legacy test-package test-gpu docs benchmarks notebooks
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -24,6 +24,14 @@ lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache
+
+docs: .venv/ready
+	.venv/bin/sphinx-build -q -W -E docs build/manual
+
+test-gpu: .venv/ready
+	.venv/bin/pytest -q tests/gpu
+	.venv/bin/python -m benchmarks.gpu
 
 # PyEMMA beside today's libraries, which the extra would turn back. It has no wheel and compiles for minutes.
 pyemma: .venv/ready

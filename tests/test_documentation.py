@@ -12,6 +12,7 @@ import pytest
 import vampnet_plugin as vp
 from benchmarks.landscapes import umbrella_study
 from vampnet_plugin.cli import main
+from vampnet_plugin.kinetics.analysis import Kinetics
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -97,3 +98,21 @@ def test_notebooks_run_and_are_stored_with_figures(path, tmp_path, monkeypatch):
     outputs = [output for cell in execute(path, tmp_path).cells for output in cell.get("outputs", ())]
     n_figures = sum("image/png" in output.get("data", ()) for output in outputs)
     assert n_figures == path.read_text().count('"image/png"') > 0
+
+
+def public_callables():
+    reference = (ROOT / "docs/reference.rst").read_text()
+    listed = re.search(r"analysis.Kinetics\n +:members:(.*?)\n\n", reference, re.S)[1]
+    yield from (getattr(Kinetics, name) for name in re.findall(r"\w+", listed))
+    yield from (getattr(module, name) for module in (vp, vp.plots, vp.datasets) for name in module.__all__)
+    yield from (member for name, member in vars(vp.VAMPNetModel).items() if not name.startswith("_"))
+
+
+def test_every_public_argument_is_described():
+    missing = {}
+    for function in filter(inspect.isfunction, public_callables()):
+        section = inspect.getdoc(function).partition("Parameters\n----------\n")[2]
+        described = re.findall(r"\w+", " ".join(re.findall(r"^([\w*][\w*, ]*)", section, re.M)))
+        if names := set(inspect.signature(function).parameters) - {"self", *described}:
+            missing[function.__qualname__] = names
+    assert missing == {}

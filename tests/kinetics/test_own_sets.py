@@ -24,6 +24,8 @@ def test_sets_that_are_the_states_give_the_chains_own_numbers(chain, chain_model
     for ends in ((first, last), (0, 2)):
         committor, hidden = np.concatenate(kinetics.committor(*ends)), np.concatenate(chain.hidden)
         np.testing.assert_allclose([committor[hidden == state].mean() for state in range(3)], [0, 0.5, 1], atol=0.05)
+    timed = chain_model.rates(vp.load(chain.trajectories, timestep="2 ns"), 0, 2)
+    assert (timed.mfpt_ps, timed.rate_per_second) == pytest.approx((2000 * timed.mfpt, 5e8 / timed.mfpt))
     assert vp.plots.flux(rates).get_xlabel() == "committor"
 
 

@@ -5,11 +5,12 @@ from vampnet_plugin.choosing.rule import AGREED, SEARCH_STATES, Level
 from vampnet_plugin.data.units import format_time
 
 NOTHING_SLOW = (
-    "No slow process was found: none outlasts the lag and holds on unseen data, so the model has a single state. "
+    "No slow process was found: none is slower than the lag and holds on unseen data, so the model has a single "
+    "state. "
     "Try other features, frames saved more often, or more data."
 )
 UNDER_BIAS = (
-    "The run is biased, so there are no timescales to level off. The states are those that outlast the lag in it."
+    "The run is biased, so there are no timescales to level off. Its states are those that last beyond the lag."
 )
 
 

@@ -106,7 +106,7 @@ class Scan(ShownAsTable):
             f"Suggested lag: {format_time(lag, self.timestep_ps)}."
             if lag
             else "No timescale has converged: scan more lags.",
-            f"Suggested number of states: {n_states}." if n_states else "No process outlasts the lag.",
+            f"Suggested number of states: {n_states}." if n_states else "No process is slower than the lag.",
         ]
         return TextTable("Scan", ["lag", "states", "depth", "validation VAMP-2", "timescales (median)"], rows, notes)
 

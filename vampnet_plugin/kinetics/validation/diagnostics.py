@@ -34,7 +34,8 @@ def state_findings(model: KoopmanModel) -> list[str]:
         distances = np.abs(futures[:, None] - futures).sum(axis=2) + np.diag(np.full(n, np.inf))
         first, second = np.unravel_index(distances.argmin(), distances.shape)
         findings.append(
-            f"Only {n_resolved} of the {n - 1} processes outlast{'s' * (n_resolved == 1)} the lag. The other "
+            f"Only {n_resolved} of the {n - 1} processes {'is' if n_resolved == 1 else 'are'} slower than the lag. "
+            "The other "
             f"timescales cannot be known, and some states, such as {first} and {second}, are kinetic duplicates. Use "
             f"n_states={n_resolved + 1}, or {'a shorter lag or ' * (model.lagtime > 1)}other features to find more."
         )
