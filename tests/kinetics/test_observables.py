@@ -135,3 +135,11 @@ def test_descriptions_are_mdtrajs(helix):
     pairs = np.transpose(np.triu_indices(24, 3))
     touching = md.compute_contacts(found.structures[1], pairs, scheme="closest-heavy")[0] < 0.8
     np.testing.assert_allclose(found.contacts[1][tuple(pairs.T)], touching.mean(axis=0), atol=0.03)
+
+
+def test_atoms_that_coincide_have_no_surface(ala2):
+    frames = ala2.trajectory[:500]
+    frames.xyz[:, 1] = frames.xyz[:, 0]
+    data = vp.load(frames, features="torsions")
+    found = vp.VAMPNet(2, 1, seed=0).fit_fetch(data).kinetics(data).describe_states(5)
+    assert list(found.values) == ["radius of gyration", "RMSD"]

@@ -68,3 +68,5 @@ def test_bad_sets(chain, chain_model):
         kinetics.committor(first, [states > 2 for states in chain.hidden])
     with pytest.raises(TypeError, match="one boolean per frame"):
         kinetics.rates(first, chain.hidden)
+    with pytest.raises(TypeError, match="one boolean per frame"):
+        kinetics.rates(np.concatenate(first).astype(int), 2)

@@ -11,6 +11,7 @@ from vampnet_plugin.plots.layout import grid, literal
 from vampnet_plugin.report.results import MAX_SHOWN_STATES, Results
 
 SIZE, STRUCTURE_SIZE = (5.5, 4), (3, 3.1)
+MAX_MAPPED_RESIDUES = 1500  # the maps of more would take gigabytes
 
 
 class Figures(dict[str, Any]):
@@ -69,7 +70,7 @@ def figures(results: Results, coordinates: dict[str, Any] | None = None) -> dict
         plots.state_properties(description, axes("state_properties", sum(map(np.any, description.values.values()))))
         if "helix" in description.values and (description.values["helix"] + description.values["strand"]).any():
             plots.secondary_structure(description, axes("secondary_structure", size=(5.5, 1.4 + 0.5 * n_states)))
-        if len(description.residues) > 3:
+        if 3 < len(description.residues) <= MAX_MAPPED_RESIDUES:
             plots.contact_differences(description, axes("contact_differences", n_states - 1))
     if results.residues:
         plots.residues(results.ranking, data, axes("residues", size=(5.5, 1.4 + 0.6 * min(n_states, MAX_SHOWN_STATES))))

@@ -16,7 +16,7 @@ from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
 from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.kinetics.estimation.estimates import Estimates
 
-CONTACT_NM, BEAD_CONTACT_NM = 0.45, 0.8
+CONTACT_NM, BEAD_CONTACT_NM, COINCIDING_NM = 0.45, 0.8, 1e-4
 SPHERE_POINTS = 60  # for the exposed surface; a whole molecule's is then right to a per cent
 UNITS = {"helix": "%", "strand": "%", "radius of gyration": "nm", "exposed surface": "nm^2", "RMSD": "nm"}
 
@@ -67,7 +67,7 @@ class StateDescriptions(ShownAsTable):
                 "strand": 100 * (amino_acids == "E").mean(axis=1),
             }
         found["radius of gyration"] = md.compute_rg(chains)
-        if self._is_atomistic:
+        if self._is_atomistic and _has_surface(chains):
             found["exposed surface"] = md.shrake_rupley(chains, n_sphere_points=SPHERE_POINTS).sum(axis=1)
         self._has_reference = reference is not None
         found["RMSD"] = md.rmsd(chains, _reference(chains, n_frames, reference, system, kept[atoms]))
@@ -111,6 +111,12 @@ class StateDescriptions(ShownAsTable):
         origin = "the reference" if self._has_reference else "the most central frame of state 0"
         note = f"Mean ± standard deviation of {len(self.structures[0])} frames. The heavy atoms' RMSD is from {origin}."
         return TextTable("What the states look like", header, rows, [note])
+
+
+def _has_surface(frames: md.Trajectory) -> bool:
+    """mdtraj needs each atom's element, and ends the whole process if two atoms coincide."""
+    has_elements = all(atom.element.atomic_number for atom in frames.topology.atoms)
+    return has_elements and not any(cKDTree(xyz).query_pairs(COINCIDING_NM) for xyz in frames.xyz)
 
 
 def _reference(

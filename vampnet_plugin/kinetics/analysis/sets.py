@@ -11,6 +11,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from vampnet_plugin.arrays import Array, Indices
 from vampnet_plugin.data.checks import per_frame
 from vampnet_plugin.data.frames import Frames
+from vampnet_plugin.data.limits import MAX_STATES
 from vampnet_plugin.kinetics.analysis.rates import Counted, Flux, Rates, states_of
 from vampnet_plugin.kinetics.analysis.reweighting import Reweighting, indicators
 from vampnet_plugin.kinetics.estimation.estimates import Estimates
@@ -23,7 +24,8 @@ NOTICEABLE_DEAD_ENDS, NOTICEABLE_RISE = 0.05, 1.25
 def is_mask(given: Any) -> bool:
     """Say whether ``given`` holds something for each frame, as opposed to naming states."""
     first = given[0] if isinstance(given, list | tuple) and len(given) else given
-    return np.ndim(first) > 1 or np.asarray(first).dtype == bool or (first is not given and np.ndim(first) > 0)
+    is_per_trajectory = np.ndim(first) > (first is given)
+    return bool(is_per_trajectory or np.asarray(first).dtype == bool or np.size(given) > MAX_STATES)
 
 
 def _mask(name: str, given: Any, kinetics: Estimates) -> Array:
