@@ -70,7 +70,14 @@ def test_released_formats_still_open(ala2, name, tmp_path):
 
 
 def test_a_pickled_estimator_of_version_3_keeps_its_model_and_fits_again():
-    estimator = pickle.loads((FIXTURES / "estimator-v3.pickle").read_bytes())
+    class ForEitherNumpy(pickle.Unpickler):
+        """numpy before 1.26 cannot open any pickle of numpy 2, which has renamed this module."""
+
+        def find_class(self, module, name):
+            return super().find_class(module.replace("_core", "core") if np.__version__ < "2" else module, name)
+
+    with (FIXTURES / "estimator-v3.pickle").open("rb") as file:
+        estimator = ForEitherNumpy(file).load()
     model, frames = estimator.fetch_model(), np.load(FIXTURES / "ensemble-v1-data.npy")
     np.testing.assert_allclose([*model.timescales(), *model.bootstrap(frames).prior.timescales()], 26.1444, rtol=1e-5)
     assert "Chose 2 states" in repr(model.choice)

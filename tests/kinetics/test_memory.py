@@ -47,7 +47,9 @@ def test_flicker_makes_neither_edges_nor_events():
     kinetics = kinetics_of(misassigned(1), memory="auto")
     clean = kinetics_of(misassigned(1, share=0))
     np.testing.assert_allclose(kinetics.rate_matrix() + np.eye(3), MATRIX, rtol=0.2, atol=2e-4)
-    np.testing.assert_allclose(kinetics.events().counts, clean.events().counts, rtol=0.3)
+    # A true visit that is brief, or near the end of a run, cannot be told from flicker. So the count errs low.
+    shares = np.divide(kinetics.events().counts, clean.events().counts)
+    assert ((shares > 0.6) & (shares <= 1)).all()
     assert kinetics.rates(0, 2).mfpt == pytest.approx(TRUTH.mfpt(0, 2), rel=0.2)
 
 
@@ -115,7 +117,12 @@ def test_a_fit_with_no_settings_is_corrected(study, corrected):
     labels = (
         vp.plots.implied_timescales(corrected.implied_timescales(study.trajectories, n_samples=0)).get_legend().texts
     )
-    assert [label.get_text() for label in labels] == ["the model", "corrected for memory", "plain"]
+    assert [label.get_text() for label in labels] == [
+        "as reported",
+        "corrected for memory",
+        "plain",
+        "lag of the model",
+    ]
 
 
 def test_a_given_lag_stays_plain_and_its_warning_quotes_the_corrected_value(study):

@@ -140,7 +140,9 @@ def falls_short(timescales: Array, n_events: Sequence[int], rivals: Sequence[flo
     """Say which of a model's timescales are shorter than their rivals, by more than their few events explain.
 
     A few states can mix two processes of similar speed, or skip one. That holds on unseen data too, and hardly shows
-    at longer lags. By the variational principle, such a timescale is a lower bound.
+    at longer lags. By the variational principle, such a timescale is a lower bound. Once one plainly falls short, a
+    single standard error marks where the trouble begins, and a process skipped there shifts all the faster ones.
     """
-    margins = 1 + SMALLEST_SHORTFALL + 2 / np.sqrt(np.maximum(n_events, 1))
-    return np.asarray(np.append(rivals, np.zeros(len(timescales)))[: len(timescales)] > margins * timescales)
+    needed, errors = np.append(rivals, np.zeros(len(timescales)))[: len(timescales)], np.maximum(n_events, 1) ** -0.5
+    plainly, slightly = (needed > (1 + SMALLEST_SHORTFALL + count * errors) * timescales for count in (2, 1))
+    return np.asarray(np.logical_or.accumulate(slightly) & plainly.any())
