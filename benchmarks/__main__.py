@@ -7,6 +7,7 @@ import torch
 
 import vampnet_plugin as vp
 from benchmarks import (
+    ablation,
     accuracy,
     answers,
     conditions,
@@ -25,7 +26,6 @@ BENCHMARKS = {
     for function in (
         speed.speed_ala2,
         speed.speed_ntl9,
-        speed.step,
         speed.scaling,
         speed.ensemble,
         speed.out_of_core,
@@ -34,11 +34,10 @@ BENCHMARKS = {
         proteins.unseen,
         proteins.binding,
         proteins.pentapeptide,
-        proteins.regularisation,
         accuracy.success,
         accuracy.truth,
         accuracy.little_data,
-        accuracy.ablation,
+        ablation.ablation,
         coverage.coverage,
         coverage.memory,
         coverage.uneven_weights,
@@ -48,7 +47,7 @@ BENCHMARKS = {
         quotable.passage_agreement,
         quotable.choice_cost,
         answers.choice_chains,
-        answers.choice_scarce,
+        answers.choice_undersampled,
         answers.choice_systems,
         answers.passage_times,
         own_sets.own_sets,

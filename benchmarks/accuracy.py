@@ -1,6 +1,4 @@
-"""How often the default recipe is right, and which of its ingredients matter."""
-
-from dataclasses import replace
+"""How often the default recipe is right."""
 
 import numpy as np
 from deeptime.decomposition import VAMP
@@ -16,9 +14,9 @@ def _fit(system, n_states, seed, recipe=DEFAULT):
     return vp.VAMPNet(n_states, system.lagtime, seed=seed, recipe=recipe).fit_fetch(system.data)
 
 
-def _reference_run(name, n_states, seed, recipe=DEFAULT):
+def _reference_run(name, n_states, seed):
     system = getattr(systems, name)()
-    model = _fit(system, n_states, seed, recipe)
+    model = _fit(system, n_states, seed)
     return systems.errors(model.timescales(), system), model.held_out.n_networks > 1
 
 
@@ -42,7 +40,7 @@ def success(section):
     )
 
 
-def _truth_run(name, seed, recipe=DEFAULT):
+def truth_run(name, seed, recipe=DEFAULT):
     """The error against an MSM of the hidden states, which has the same sampling error, and any warnings."""
     case = known_truth.generate(name, seed)
     model = _fit(systems.System(case.trajectories, 1, None), case.n_states, seed, recipe)
@@ -53,7 +51,7 @@ def _truth_run(name, seed, recipe=DEFAULT):
 def truth(section):
     rows = []
     for name in known_truth.CASES:
-        errors, warned = np.array(in_parallel(_truth_run, [(name, seed) for seed in section.seeds(6)])).T
+        errors, warned = np.array(in_parallel(truth_run, [(name, seed) for seed in section.seeds(6)])).T
         is_wrong = errors > 0.1
         rows.append(
             [
@@ -97,58 +95,3 @@ def little_data(section):
         scores = np.mean(runs, axis=0)
         rows.append([name, *(f"{score:.3f}" for score in scores)])
     section.table(["VAMP-2 on unseen trajectories", "default", "tutorial", "40-state MSM"], rows)
-
-
-ABLATIONS = {
-    "default": {},
-    "no warm start": {"warm_start": False},
-    "no conditioning": {"conditioning": False},
-    "no importance sampling": {"importance_sampling": False},
-    "VAMP-2 as the objective": {"score_method": "VAMP2"},
-    "no scout": {"scout": False},
-    "no cool-down": {"cool_down": 0},
-    "no crispness term": {"crispness": 0.0},
-    "no training share in the merit": {"train_share": 0.0},
-}
-HARD_CASES = ["1 % flower", "hidden 1 % state, rotated", "shells in 20 noise features with memory", "1 % shell"]
-
-
-def _ala2_ablation(seed, recipe):
-    model = _fit(systems.ala2(), 6, seed, recipe)
-    errors = np.abs(systems.errors(model.timescales(), systems.ala2()))
-    return errors.max() <= 0.1, errors[0], any("empty" in warning for warning in model.warnings)
-
-
-def _trace_score(seed, recipe):
-    pieces = known_truth.generate("traces in 200 features", seed, copies=3).trajectories
-    return _fit(systems.System(pieces[:50], 1, None), 3, seed, recipe).score(pieces[50:])
-
-
-def ablation(section):
-    rows = []
-    for label, changes in ABLATIONS.items():
-        recipe = replace(DEFAULT, **changes)
-        passed, errors, empty = np.array(in_parallel(_ala2_ablation, [(s, recipe) for s in section.seeds(16)])).T
-        hard = in_parallel(_truth_run, [(name, s, recipe) for name in HARD_CASES for s in section.seeds(2)])
-        unseen = np.mean(in_parallel(_trace_score, [(s, recipe) for s in section.seeds(4)]))
-        rows.append(
-            [
-                label,
-                f"{passed.sum():.0f} of {len(passed)}",
-                f"{errors.max():.1%}",
-                int(empty.sum()),
-                f"{sum(error <= 0.1 for error, _ in hard)} of {len(hard)}",
-                f"{unseen:.3f}",
-            ]
-        )
-    section.table(
-        [
-            "recipe",
-            "ala2 succeeds",
-            "worst error, slowest",
-            "runs with empty states",
-            "hidden processes found",
-            "unseen score, little data",
-        ],
-        rows,
-    )

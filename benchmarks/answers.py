@@ -44,7 +44,7 @@ def _chosen_size(slow, seed):
     return vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow)).n_states
 
 
-def choice_scarce(section):
+def choice_undersampled(section):
     rows = []
     for slow in (None, 300):
         sizes = np.array(in_parallel(_chosen_size, [(slow, seed) for seed in section.seeds(20, first=100)]))

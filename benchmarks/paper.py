@@ -39,7 +39,7 @@ def _run(recipe, n_states, lagtime, seed, index=0):
     n_barriers = sum(
         np.mean((np.abs(psi - 1.3) < 0.5) | (np.abs(psi + 1.8) < 0.5), where=states == s) > 0.5 for s in set(states)
     )
-    is_warned = any("faint" in text or "Only 2 of" in text for text in model.warnings)
+    is_warned = any("half merged" in text or "Only 2 of" in text for text in model.warnings)
     return model.koopman(data, LAG).timescales(3), counts, n_barriers, is_warned
 
 

@@ -1,6 +1,5 @@
 """Real proteins, where features are many and events are few."""
 
-from dataclasses import replace
 from functools import cache
 from itertools import combinations
 
@@ -12,7 +11,7 @@ import vampnet_plugin as vp
 from benchmarks import peers
 from benchmarks.harness import in_parallel
 from benchmarks.systems import SHARED
-from vampnet_plugin.fitting import fit_model
+from vampnet_plugin.fitting import run_fit
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.training.recipes import DEFAULT
 
@@ -45,7 +44,7 @@ def scores(transform, train, test):
 def network(data, n_states, seed, recipe=DEFAULT):
     """The model of a fit, without the further networks that only judge it."""
     estimator = vp.VAMPNet(n_states, LAG, seed=seed, recipe=recipe)
-    return fit_model(estimator.plan(), estimator.problem(data), cross_validate=False)
+    return run_fit(estimator.plan(), estimator.problem(data), cross_validate=False).model()
 
 
 def _contest(protein, features, seed):
@@ -134,20 +133,3 @@ def pentapeptide(section):
     times = np.array(in_parallel(_pentapeptide_run, [(seed,) for seed in section.seeds(10)]))
     rows = [("reference", PENTAPEPTIDE), (f"lowest of {len(times)}", times.min(axis=0)), ("highest", times.max(axis=0))]
     section.table(["timescales in frames", 1, 2, 3, 4], [[label, *values.round(1)] for label, values in rows])
-
-
-def _regularised(protein, features, seed, changes):
-    train, test = split(protein, features, seed)
-    return scores(network(train, 4, seed, replace(DEFAULT, **changes)).transform, train, test)[0]
-
-
-def regularisation(section):
-    """What the two regularisers are worth. A trace of noise keeps the rest of the fit the same."""
-    recipes = {"default": {}, "no noise": {"noise": 1e-9}, "no state ridge": {"state_ridge": 0.0}}
-    rows = []
-    for label, changes in recipes.items():
-        runs = [
-            in_parallel(_regularised, [(*case, seed, changes) for seed in section.seeds(6, first=100)]) for case in SETS
-        ]
-        rows.append([label, *(f"{np.mean(values):.2f}" for values in runs)])
-    section.table(["VAMP-E on unseen runs", *(", ".join(case) for case in SETS)], rows)

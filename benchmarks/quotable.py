@@ -9,7 +9,7 @@ import numpy as np
 import vampnet_plugin as vp
 from benchmarks import generated, peers, proteins, systems
 from benchmarks.harness import in_parallel, timed
-from vampnet_plugin.fitting import fit_model
+from vampnet_plugin.fitting import run_fit
 
 STUDIES = {
     "the fixed chain": (generated.fixed_chain, 20),
@@ -213,13 +213,13 @@ def _cost(name):
     vp.VAMPNet(2, 5, seed=0, max_steps=20, validation_fraction=0).fit(data)  # which imports what training needs
     model, seconds = timed(vp.VAMPNet(seed=0).fit_fetch, data)
     estimator = vp.VAMPNet(model.n_states, model.lagtime, seed=0)
-    single = timed(lambda: fit_model(estimator.plan(), estimator.problem(data), cross_validate=False))[1]
+    single = timed(lambda: run_fit(estimator.plan(), estimator.problem(data), cross_validate=False).model())[1]
     return [name, len(model.choice.lagtimes) + model.held_out.n_networks + 1, f"{seconds / single:.1f}"]
 
 
 def choice_cost(section):
     names = ["trypsin", "trypsin from torsions", "langerin"]
     section.table(
-        ["scarce data", "networks trained", "time over that of one network"],
+        ["system", "networks trained", "time over that of one network"],
         in_parallel(_cost, [(name,) for name in names]),
     )

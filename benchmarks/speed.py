@@ -11,8 +11,6 @@ import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import peers, systems
 from benchmarks.harness import PeakMemory, fresh_process, in_fresh_process, timed
-from vampnet_plugin.fitting import fit_model
-from vampnet_plugin.training.network import one_thread
 
 CONTENDERS = {
     "default": lambda data, n, lag, seed: vp.VAMPNet(n, lag, seed=seed).fit_fetch(data).transform,
@@ -123,41 +121,6 @@ def scaling(section):
             ["{:,} x {:,}".format(*shape), f"{size:.0f}", f"{seconds:.1f}", f"{extra:.0f}", f"{size / 2 + 300:.0f}"]
         )
     section.table(["frames x features", "input MB", "seconds", "extra MB", "allowed MB"], rows)
-
-
-def _epochs(data, n_states, epochs):
-    estimator = vp.VAMPNet(n_states, 5, seed=0, epochs=epochs, score_method="logdet")
-    return timed(fit_model, estimator.plan(), estimator.problem(data), cross_validate=False)
-
-
-def step(section):
-    rows = []
-    for name, n_states, epochs in (("ala2", 6, 8), ("ntl9", 5, 6)):
-        data, times = getattr(systems, name)().data, []
-        with one_thread():
-            for _ in range(section.repeats(9)):
-                # The difference between a long and a short run leaves the steps, with their share of the checks.
-                (short, short_seconds), (long, long_seconds) = (_epochs(data, n_states, e) for e in (1, epochs))
-                layers = [layer for layer in long.network.lobes.modules() if isinstance(layer, torch.nn.Linear)]
-                weights = [layer.weight.detach() for layer in layers]
-                ends = [(torch.randn(1024, w.shape[1]), torch.randn(1024, w.shape[0])) for w in weights]
-                n_steps = long.history.steps[-1] - short.history.steps[-1]
-                both = long_seconds - short_seconds, timed(_matrix_products, weights, ends, n_steps)[1]
-                times.append(1e3 * np.array(both) / n_steps)
-        whole, products = np.median(times, axis=0)
-        ratios = np.divide(*np.transpose(times))
-        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
-        rows.append([name, f"{whole:.2f}", f"{products:.2f}", spread])
-    section.table(["512 pairs, one thread", "step (ms)", "its matrix products (ms)", "ratio"], rows)
-
-
-def _matrix_products(weights, ends, repeats):
-    for _ in range(repeats):
-        for index, (weight, (inputs, gradient)) in enumerate(zip(weights, ends, strict=True)):
-            torch.mm(inputs, weight.T)
-            torch.mm(gradient.T, inputs)
-            if index:
-                torch.mm(gradient, weight)
 
 
 def _fit_and_analyse(pattern, in_memory):

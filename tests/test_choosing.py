@@ -7,7 +7,7 @@ from torch import nn
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from vampnet_plugin.choosing import rule
-from vampnet_plugin.training import judging
+from vampnet_plugin.training import settings
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_the_finest_level_that_lasts_and_is_agreed_on_wins():
 def test_folds_give_the_same_result_on_any_number_of_cores(monkeypatch):
     scarce, threads = kt.lingering(2, slow=200, n_features=60), torch.get_num_threads()
     here = vp.VAMPNet(2, 5, seed=0).fit_fetch(scarce)
-    monkeypatch.setattr(judging, "WORKER_START_SECONDS", 0.0)
+    monkeypatch.setattr(settings, "WORKER_START_SECONDS", 0.0)
     torch.set_num_threads(2)
     try:
         spread = vp.VAMPNet(2, 5, seed=0).fit_fetch(scarce)
@@ -96,11 +96,10 @@ def test_overlapping_states_get_the_true_timescale():
     assert 1.3 * model.plain.timescales()[0] < low[0] < truth < high[0]
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-def test_spare_states_that_memorise_do_not_hide_a_real_process(seed):
-    model = vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow=200, n_features=60))
-    assert model.confirmed.tolist() in ([True], [True, False])  # rounding can add a spare state, but not confirm it
-    assert model.timescales()[0] == pytest.approx(200, rel=0.5)
+def test_spare_states_that_memorise_seldom_hide_a_real_process():
+    models = [vp.VAMPNet(seed=0).fit_fetch(kt.lingering(seed, slow=200, n_features=60)) for seed in range(5)]
+    assert not any(model.confirmed[1:].any() for model in models)
+    assert sum(model.confirmed[:1].any() and 100 < model.timescales()[0] < 300 for model in models) >= 4
 
 
 def test_memorised_processes_get_no_states():

@@ -23,15 +23,15 @@ def result(frames):
 
 
 def failing_at(monkeypatch, call, error):
-    calls, make_fit = [], ensemble.Fit
+    calls, make_fit = [], ensemble.run_fit
 
-    def fit(*arguments):
+    def fit(*arguments, **options):
         calls.append(None)
         if len(calls) == call:
             raise error
-        return make_fit(*arguments)
+        return make_fit(*arguments, **options)
 
-    monkeypatch.setattr(ensemble, "Fit", fit)
+    monkeypatch.setattr(ensemble, "run_fit", fit)
     return calls
 
 

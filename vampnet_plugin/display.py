@@ -35,7 +35,7 @@ def time_record(
 
 
 def _csv_cell(value: Any) -> Any:
-    """A spreadsheet would run a name that begins like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a name that begins like a formula, which a spreadsheet would otherwise run."""
     if isinstance(value, numbers.Real):
         return "" if math.isnan(value) else int(value) if isinstance(value, numbers.Integral) else float(value)
     return "" if value is None else "'" * str(value).lstrip(" ").startswith(_FORMULA_SIGNS) + str(value)
@@ -116,7 +116,7 @@ class ShownAsTable(Tabular):
     """A result whose printed and notebook forms are its :meth:`table`."""
 
     def table(self) -> TextTable:
-        """The summary."""
+        """Tabulate the summary."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -23,12 +23,14 @@ from vampnet_plugin.data.run_checks import warn_of_mixed_runs
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.data.units import Lag
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
-from vampnet_plugin.fitting import Fit, Plan, Problem, check_enough_pairs
+from vampnet_plugin.fitting import Fit, run_fit
 from vampnet_plugin.kinetics.estimation.estimates import Memory
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.problem import Problem, check_enough_pairs
 from vampnet_plugin.progress import progress_bar
-from vampnet_plugin.training.network import usable_device
+from vampnet_plugin.training.plan import Plan
 from vampnet_plugin.training.recipes import RECIPES, SMALLEST_BATCH, Recipe, adjusted
+from vampnet_plugin.training.torch_state import usable_device
 
 AUTO = "auto"
 _RECIPE_OPTIONS = (
@@ -145,7 +147,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return cls(n_states, lagtime, recipe="paper", depth=depth, **options)
 
     def _given(self) -> tuple[int | None, Lag | None]:
-        """The number of states and the lag, with None for what is to be chosen."""
+        """Return the number of states and the lag, with None for what is to be chosen."""
         n_states, lag = (None if isinstance(v, str) and v == AUTO else v for v in (self.n_states, self.lagtime))
         if self.n_states is None or self.lagtime is None:
             raise TypeError(
@@ -156,7 +158,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return None if n_states is None else whole_number("n_states", n_states, 2, MAX_STATES), lag
 
     def plan(self) -> Plan:
-        """The checked settings; with two states, while their number is still to be chosen."""
+        """Check the settings. While the number of states is still to be chosen, the plan has two."""
         n_states = self._given()[0] or 2
         dim = None if self.dim is None else whole_number("dim (at most n_states - 1)", self.dim, 1, n_states - 1)
         if not isinstance(self.recipe, Recipe) and self.recipe not in RECIPES:
@@ -216,7 +218,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
     def problem(
         self, data: Any, weights: Any = None, validation_data: Any = None, validation_weights: Any = None
     ) -> Problem:
-        """The checked data; at a lag of one frame, while that is still to be chosen."""
+        """Check the data. While the lag is still to be chosen, the problem has a lag of one frame."""
         warn_of_pairs(data)
         trajectories = read(data)
         n_states, lag = self._given()
@@ -404,26 +406,26 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         if outcome.single_state is None:
             plan = replace(variant(self, n_states=outcome.choice.n_states, seed=plan.seed).plan(), start=outcome.start)
         warn_of_short(problem.data, outcome.choice.lagtime)
-        return plan, replace(problem, lagtime=outcome.choice.lagtime), outcome
+        return plan, problem.at_lag(outcome.choice.lagtime), outcome
 
     def _train(self, plan: Plan, problem: Problem) -> None:
-        plan, at_lag, outcome = self.settle(plan, problem)
+        plan, problem, outcome = self.settle(plan, problem)
         if outcome and outcome.single_state is not None:
             self._model, self._is_stale = outcome.single_state, False
         else:
-            fit = Fit(plan, at_lag, outcome and outcome.choice)
+            choice, folds = (outcome.choice, outcome.folds) if outcome else (None, None)
+            fits: list[Fit] = []  # the finished fit, or the best one at the time of an interrupt
             try:
-                # The search may have measured the data already.
-                fit.train(preparation=problem.preparation(plan, at_lag.lagtime), folds=outcome and outcome.folds)
-                self._model, self._is_stale = fit.model(), False
+                fits.append(run_fit(plan, problem, choice=choice, folds=folds, on_interrupt=fits.append))
+                self._model, self._is_stale = fits[0].model(), False
             except KeyboardInterrupt:
-                self._model = fit.model() or self._model
+                self._model = fits[0].model() if fits else self._model
                 raise
         for warning in self._model.warnings if self._model else ():
             warn(warning)
 
     def train(self, problem: Problem) -> VAMPNetModel:
-        """The model of data that is already checked. It keeps its warnings instead of raising them."""
+        """Train a model on data that is already checked. It keeps its warnings instead of raising them."""
         with collected_warnings([]):
             self._train(self.plan(), problem)
         assert self._model is not None
@@ -465,7 +467,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return self
 
     def fetch_model(self) -> VAMPNetModel | None:
-        """The latest model, or None before any fit."""
+        """Return the latest model, or None before any fit."""
         if self._is_stale:
             (first, *others), weights = zip(*self._parts.values(), strict=True)
             joined = None if weights[0] is None else np.concatenate(weights)
@@ -478,7 +480,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         return self._is_stale or self._model is not None
 
     def copy(self) -> "VAMPNet":
-        """An independent copy, with the model but without the data."""
+        """Return an independent copy, with the model but without the data."""
         return copy.deepcopy(self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -491,7 +493,7 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
 
 
 def variant(estimator: VAMPNet | None, **changes: Any) -> VAMPNet:
-    """An unfitted estimator with some settings changed; None stands for the defaults."""
+    """Return an unfitted estimator with some settings changed; None stands for the defaults."""
     if estimator is not None and not isinstance(estimator, VAMPNet):
         raise TypeError(f"estimator must be a VAMPNet, got {type(estimator).__name__}.")
     return VAMPNet(**({} if estimator is None else estimator.get_params()) | changes)

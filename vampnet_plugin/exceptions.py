@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 
 def whole_number(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
-    """``value`` as an ``int``, or an error that names the argument."""
+    """Return ``value`` as an ``int``, or raise an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if int(value) < minimum:
@@ -38,7 +38,7 @@ def whole_number(name: str, value: object, minimum: int = 1, maximum: int | None
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
-    """The first few of a collection's items, for a message."""
+    """List the first few of a collection's items, for a message."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
@@ -52,7 +52,7 @@ def one_of(name: str, value: str, choices: Iterable[str]) -> str:
 
 
 def as_list(values: object, name: str) -> list[Any]:
-    """``values`` as a list with at least one entry, or an error that names the argument."""
+    """Return ``values`` as a list with at least one entry, or raise an error that names the argument."""
     if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):
         raise TypeError(f"{name} must be a list with at least one entry, got {values!r}.")
     return items

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused(owns_process: bool = False) -> Iterator[None]:
-    """For imports. In a process of our own, what exists afterwards is never searched again, not even at exit."""
+    """Pause garbage collection for imports. In a process of our own, what they leave is never searched again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

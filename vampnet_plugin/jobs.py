@@ -10,7 +10,7 @@ from vampnet_plugin.data.frames import spans
 
 
 def _cluster() -> Any:
-    """The active Dask back end, changed to use even one single-threaded worker; joblib would stay on the client."""
+    """Return the active Dask back end, set to use even one single-threaded worker, which joblib would pass over."""
     active = get_active_backend()[0]
     if not hasattr(active, "client"):
         return None
@@ -23,12 +23,12 @@ def _cluster() -> Any:
 
 
 def stays_here(n_jobs: int | None) -> bool:
-    """Whether the calls would run one by one in this process."""
+    """Say whether the calls would run one by one in this process."""
     return effective_n_jobs(n_jobs) == 1 and _cluster() is None
 
 
 def run_calls(calls: Sequence[Any], n_jobs: int | None, prefer: str | None = None) -> Iterator[Any]:
-    """The results of ``joblib.delayed`` calls, as they finish."""
+    """Yield the results of ``joblib.delayed`` calls as they finish."""
     options = {"n_jobs": n_jobs, "batch_size": 1, "prefer": prefer}
     if (cluster := _cluster()) is not None:
         options |= {"backend": cluster, "n_jobs": -1}

@@ -7,7 +7,8 @@ from vampnet_plugin.data.checks import check_finite
 from vampnet_plugin.data.features import Featurizer
 from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.training.network import Network, serial_numpy
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.torch_state import serial_numpy
 
 
 class LazyMemberships:
@@ -39,6 +40,6 @@ class LazyMemberships:
         return memberships
 
     def compute(self) -> Array:
-        """All of them."""
+        """Compute the memberships of all frames."""
         with serial_numpy():
             return self[0 : len(self)]

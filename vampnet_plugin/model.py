@@ -47,7 +47,8 @@ from vampnet_plugin.kinetics.validation.events import Events
 from vampnet_plugin.kinetics.validation.held_out import HeldOut, lower_bounds
 from vampnet_plugin.memberships import LazyMemberships
 from vampnet_plugin.training.history import History
-from vampnet_plugin.training.network import Network, on_cpu_by_default, usable_device
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.torch_state import on_cpu_by_default, usable_device
 
 
 class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
@@ -167,7 +168,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
 
     @property
     def confirmed(self) -> Array:
-        """For each process, whether it outlasts the lag and keeps half of its timescale on unseen data."""
+        """For each process, whether it is slower than the lag and keeps half of its timescale on unseen data."""
         return self.held_out.confirmed.copy()
 
     @property
@@ -250,7 +251,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return LazyMemberships(self.network, data, self.provenance.featurizer, instantaneous).compute()
 
     def _per_frame(self, data: Any, function: Callable[[Trajectories], Array]) -> Any:
-        """``function``'s values for all frames, packed the way ``data`` came."""
+        """Return ``function``'s values for all frames, packed the way ``data`` came."""
         if self.n_features > 1 and getattr(data, "shape", None) == (self.n_features,):  # a single frame
             return function(self._read(data[None]))[0]
         trajectories = self._read(data)
@@ -850,7 +851,7 @@ class VAMPNetModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return rows + [record("population", share, index=i) for i, share in enumerate(self.stationary_distribution)]
 
     def table(self) -> TextTable:
-        """Populations, timescales and warnings."""
+        """Tabulate the populations, timescales and warnings."""
         lag = format_time(self.lagtime, self.timestep_ps)
         rows = []
         verdicts = [] if self.is_biased else self.held_out.describe(self.timestep_ps)

@@ -8,7 +8,7 @@ QUIET_SECONDS = 2.0
 
 
 def progress_bar(name: str, total: int | None, unit: str, show: bool | None) -> Any:
-    """A tqdm bar. With ``show=None`` it appears only where someone is watching, and only after a while."""
+    """Return a tqdm bar. With ``show=None`` it appears only where someone is watching, and only after a while."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then uses text
         from tqdm.auto import tqdm

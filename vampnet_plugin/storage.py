@@ -116,7 +116,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
 def read_model(
     path: PathLike, modules: tuple[nn.Module | None, nn.Module | None], features: Features | None
 ) -> dict[str, Any]:
-    """The constructor arguments of a saved model. ``modules`` supply architectures that a file cannot hold."""
+    """Read the constructor arguments of a saved model. ``modules`` supply architectures that a file cannot hold."""
     saved, tensors = _read(Path(path))
 
     def under(prefix: str) -> dict[str, torch.Tensor]:

@@ -131,8 +131,8 @@ def test_features_in_plumed_and_from_positions(helix, tmp_path, system):
 def test_features_that_the_network_does_not_read_are_not_computed(helix, monkeypatch, tmp_path, features):
     data = vp.load(helix, features=features)
     whole = vp.VAMPNet(2, 1, seed=0, recipe="plain", max_steps=5).fit_fetch(data)
-    monkeypatch.setattr("vampnet_plugin.training.measurement.MOST_FEATURES", 10)
-    monkeypatch.setattr("vampnet_plugin.training.measurement.KEPT_FEATURES", 8)
+    monkeypatch.setattr("vampnet_plugin.training.settings.MOST_FEATURES", 10)
+    monkeypatch.setattr("vampnet_plugin.training.settings.KEPT_FEATURES", 8)
     model = vp.VAMPNet(2, 1, seed=0, max_steps=5).fit_fetch(data)
     expected, exported = model.transform(data)[0][7], model.export(tmp_path / "a.ptc")
     arguments = torch.tensor(np.array(interpreted(exported.plumed, helix[7]), dtype=float))

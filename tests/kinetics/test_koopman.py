@@ -130,10 +130,10 @@ def test_blurred_states_keep_their_timescales_and_are_flagged(chain, mixing, is_
     assert any("blurred" in finding for finding in kinetics.findings(model, kinetics.events())) == is_blurred
 
 
-@pytest.mark.parametrize(("share", "is_faint"), [(0.9, False), (0.4, False), (0.15, True)])
-def test_one_state_that_is_half_merged_into_another_is_flagged(chain, share, is_faint):
+@pytest.mark.parametrize(("share", "is_merged"), [(0.9, False), (0.4, False), (0.15, True)])
+def test_one_state_that_is_half_merged_into_another_is_flagged(chain, share, is_merged):
     memberships = np.array([[1, 0, 0], [0, 1, 0], [0, 1 - share, share]])
     kinetics = kinetics_of([memberships[states] for states in chain.hidden])
     findings = kinetics.findings(kinetics.koopman(), kinetics.events())
-    expected = f"State 2 is faint: its frames belong to it by only {share:.0%} on average"
-    assert [finding.split(".")[0] for finding in findings] == [expected] * is_faint
+    expected = f"State 2 is half merged: its frames belong to it by only {share:.0%} on average"
+    assert [finding.split(".")[0] for finding in findings] == [expected] * is_merged

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.training.batches import ImportanceSampler, Inputs, NoisyInputs, pair_set, with_frames
-from vampnet_plugin.training.splits import Blocks, folds
+from vampnet_plugin.training.batches import ImportanceSampler, pair_set
+from vampnet_plugin.training.inputs import Inputs, NoisyInputs
+from vampnet_plugin.training.splits import folds, split_blocks
 
 lengths = st.lists(st.integers(0, 40), min_size=1, max_size=12).filter(lambda values: max(values) > 6)
 
@@ -35,17 +36,6 @@ def test_a_range_of_pairs_has_the_starts_that_counting_gives(lengths, lag, data)
     np.testing.assert_array_equal(Pairs(lengths, lag).starts_between(first, stop), starts[first:stop])
 
 
-@pytest.mark.parametrize("size", [16, 1500, 5000])
-def test_batches_fetched_together_keep_their_own_frames(size):
-    pool, rng = pool_of([np.arange(9000.0)[:, None]], 3)[0], np.random.default_rng(0)
-    batches = [pool[rng.integers(len(pool), size=size)] for _ in range(7)]
-    shift = torch.ones(1, requires_grad=True)
-    for expected, (batch, frames) in zip(batches, with_frames(iter(batches)), strict=True):
-        assert batch is expected
-        frames += shift  # as a user's lobe may
-        np.testing.assert_array_equal(frames.detach()[:, 0], [*(batch.starts + 1), *(batch.starts + 4)])
-
-
 @given(lengths, st.integers(0, 100), st.integers(1, 9))
 def test_frames_behave_like_the_concatenation(lengths, seed, count):
     rng = np.random.default_rng(seed)
@@ -59,7 +49,7 @@ def test_frames_behave_like_the_concatenation(lengths, seed, count):
 @pytest.mark.parametrize("lengths", [[20_000], [20] * 1000, [9000, 100, 4000]])
 def test_no_frame_serves_both_training_and_validation(lengths):
     rng = np.random.default_rng(0)
-    train, held = Blocks(*pool_of([rng.random((n, 1)) for n in lengths], 3)).split(0.1, rng)
+    train, held = split_blocks(*pool_of([rng.random((n, 1)) for n in lengths], 3), 0.1, rng)
     assert not {*train.starts, *(train.starts + 3)} & {*held.starts, *(held.starts + 3)}
     assert len(held) / (len(held) + len(train)) == pytest.approx(0.1, abs=0.03)
 
@@ -68,7 +58,7 @@ def test_the_only_visit_to_a_state_is_never_held_out():
     values = np.random.default_rng(0).normal(size=(20_000, 1))
     values[7250:7500] += 8
     for seed in range(30):
-        _, held = Blocks(*pool_of([values], 1)).split(0.1, np.random.default_rng(seed))
+        _, held = split_blocks(*pool_of([values], 1), 0.1, np.random.default_rng(seed))
         assert values[held.starts].max() < 5
 
 

@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from vampnet_plugin.training.conditioning import FEW_INPUTS, TOTAL_VARIANCE, WHITENING_RIDGE, ConditionedLinear
+from vampnet_plugin.training.conditioning import ConditionedLinear
+from vampnet_plugin.training.settings import FEW_INPUTS, TOTAL_VARIANCE, WHITENING_RIDGE
 
 
 def coordinates(covariance, n_others=0):
@@ -45,3 +46,13 @@ def test_inputs_outside_the_covariance_are_only_scaled():
     assert expected.any()
     torch.testing.assert_close(whitening[:30], expected)
     torch.testing.assert_close(whitening.T[:30], expected)
+
+
+@pytest.mark.parametrize("n_columns", [4, 7])
+def test_dropped_inputs_have_no_effect(n_columns):
+    covariance, columns, noise = few_strong_directions(n_columns, 0), torch.arange(7)[-n_columns:], torch.rand(7)
+    layer = ConditionedLinear(9, torch.randn(7, 2), noise + 1, noise, columns, covariance, True)
+    is_dropped = torch.tensor([True, False, False, False, True, False, False])
+    expected = layer.weight() * ~is_dropped
+    layer.drop(is_dropped)
+    torch.testing.assert_close(layer.folded().weight, expected)

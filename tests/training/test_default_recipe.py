@@ -8,8 +8,8 @@ import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import systems
 from benchmarks.peers import grid_msm
-from vampnet_plugin.training import batches, loop, trainer
-from vampnet_plugin.training.recipes import DEFAULT, PLAIN
+from vampnet_plugin.training import settings
+from vampnet_plugin.training.recipes import PLAIN
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_known_truth(name):
     ("name", "seed"),
     [
         pytest.param("shells in 20 noise features, rotated", 4, id="outside the main components"),
-        pytest.param("hidden 1 % core, rotated", 5, id="fainter than chance in a batch"),
+        pytest.param("hidden 1 % core, rotated", 5, id="weaker than chance in a batch"),
     ],
 )
 def test_a_process_behind_another_is_found(name, seed):
@@ -61,17 +61,6 @@ def test_toy_systems_match_a_fine_msm(name, n_states):
         assert abs(np.corrcoef(function, reference[:, process])[0, 1]) > 0.99
     assert model.ck_test(frames).passed
     assert model.to_msm(frames).timescales()[0] == pytest.approx(model.timescales()[0], rel=0.01)
-
-
-def test_cooling_grows_with_the_noise_to_twice_its_length():
-    rng = np.random.default_rng(0)
-    data = list(kt.blobs(kt.simulate(kt.THREE, 20_000, 1, rng), rng))
-
-    def cooling(noise):
-        steps = vp.VAMPNet(3, 1, seed=0, recipe=replace(DEFAULT, noise=noise)).fit_fetch(data).history.steps
-        return steps[-1] - steps[-2]
-
-    assert DEFAULT.cool_down == cooling(0) < cooling(50) < cooling(2000) == 2 * DEFAULT.cool_down
 
 
 def test_alanine_dipeptide(ala2_model):
@@ -124,45 +113,9 @@ def test_overfitting_is_flagged():
         vp.VAMPNet(3, 1, seed=0, recipe=replace(PLAIN, train_share=1.0)).fit(noise)
 
 
-def test_training_recovers_from_a_diverging_step(chain, monkeypatch):
-    step, calls = loop.Adam.step, []
-
-    def sabotaged(self, lesson, rate):
-        calls.append(step(self, lesson, rate))
-        if len(calls) in (30, 150):
-            with torch.no_grad():
-                self.parameters[0].fill_(torch.nan)
-        return calls[-1]
-
-    monkeypatch.setattr(loop.Adam, "step", sabotaged)
-    model = vp.VAMPNet(3, 1, seed=0).fit_fetch(chain.trajectories)
-    assert model.history.recoveries >= 2
-    np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.1)
-
-
-@pytest.mark.parametrize("after", [30, 170])
-def test_an_interrupt_leaves_the_best_model(chain, monkeypatch, tmp_path, after):
-    calls, score = [], trainer.loss_slope
-
-    def interrupting(*arguments):
-        calls.append(None)
-        if len(calls) == after:
-            raise KeyboardInterrupt
-        return score(*arguments)
-
-    monkeypatch.setattr(trainer, "loss_slope", interrupting)
-    estimator = vp.VAMPNet(3, 1, seed=0)
-    with pytest.raises(KeyboardInterrupt):
-        estimator.fit(chain.trajectories)
-    estimator.fetch_model().save(tmp_path / "model")
-    model = vp.load_model(tmp_path / "model")
-    assert "interrupted" in model.warnings[0]
-    np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.2)
-
-
 def test_data_too_large_to_keep_gives_the_same_model(chain, chain_model, monkeypatch):
-    monkeypatch.setattr(batches, "RESIDENT_BYTES", 0)
-    monkeypatch.setattr("vampnet_plugin.fitting.KEPT_MEMBERSHIP_BYTES", -(10**12))
+    monkeypatch.setattr(settings, "RESIDENT_BYTES", 0)
+    monkeypatch.setattr(settings, "KEPT_MEMBERSHIP_BYTES", -(10**12))
     model = vp.VAMPNet(3, 1, seed=0).fit_fetch(chain.trajectories)
     np.testing.assert_allclose(model.koopman_matrix, chain_model.koopman_matrix, atol=1e-4)
 
@@ -175,8 +128,8 @@ def test_spare_states_leave_a_rare_state_whole(ala2, seed):
 
 
 def test_of_very_many_features_those_with_memory_are_kept(chain, monkeypatch, tmp_path):
-    monkeypatch.setattr("vampnet_plugin.training.measurement.MOST_FEATURES", 50)
-    monkeypatch.setattr("vampnet_plugin.training.measurement.KEPT_FEATURES", 8)
+    monkeypatch.setattr(settings, "MOST_FEATURES", 50)
+    monkeypatch.setattr(settings, "KEPT_FEATURES", 8)
     frames = np.insert(np.random.default_rng(0).normal(0, 100, (15_000, 60)), [17, 44], chain.trajectories[0], axis=1)
     model = vp.VAMPNet(3, 1, seed=0).fit_fetch(frames)
     assert np.mean(model.dtrajs(frames) == chain.hidden[0]) > 0.99
@@ -187,7 +140,7 @@ def test_of_very_many_features_those_with_memory_are_kept(chain, monkeypatch, tm
     )
 
 
-def test_few_events_do_not_make_few_features_scarce(shared):
+def test_few_events_do_not_make_few_features_undersampled(shared):
     """The third process is in no linear feature, so only exploring finds it. A grid MSM gives it 33 frames."""
     first_run = systems.ala2_paper().data[:1]
     assert vp.VAMPNet(4, 5, seed=0).fit_fetch(first_run).timescales()[2] == pytest.approx(33, rel=0.1)

@@ -3,7 +3,6 @@ import pytest
 from torch import nn
 
 import vampnet_plugin as vp
-from vampnet_plugin.training import trainer
 
 
 def layers(model, kind):
@@ -25,12 +24,9 @@ def test_architecture(ala2, options, widths):
     assert model.activations(ala2[0][:7], layer=-1).shape == (7, widths[-2])
 
 
-def test_schedule(monkeypatch):
-    calls, score = [], trainer.loss_slope
-    monkeypatch.setattr(trainer, "loss_slope", lambda *a: calls.append((len(a[1]), a[0].method)) or score(*a))
+def test_the_rate_is_cut_after_ten_checks_without_a_gain():
     data = vp.datasets.double_well(20_001)
     model = vp.VAMPNet.paper(5, 1, hidden_layers=[5, 10], dim=3, seed=0).fit_fetch(data)
-    assert calls == [(4000, "VAMP1")] * 80 + [(4000, "VAMP2")] * 160  # 18,000 training pairs give 4 batches
     rates, scores = model.history.learning_rates, model.history.validation_scores
     expected, best, stale = [0.05], -np.inf, 0
     for value in scores[:-1]:

@@ -5,8 +5,11 @@ from torch import nn
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
-from vampnet_plugin.training.cutting import cut_states
-from vampnet_plugin.training.network import seeded
+from vampnet_plugin.training.splits import Split
+from vampnet_plugin.training.start.cutting import cut_states
+from vampnet_plugin.training.start.scout import overlooked_processes
+from vampnet_plugin.training.torch_state import seeded
+from vampnet_plugin.training.trainer import Trainer
 
 CENTRES = np.array([[-1.0, 0.0], [1.0, 0.0], [1.0, 1.5]])
 SELDOM = kt.chain([[0, 0.02, 0], [0.02, 0, 0.0003], [0, 0.3, 0]])  # the last state holds 0.05 %
@@ -16,12 +19,13 @@ def _teacher(states, rng):
     """What the scout finds for a network that sees only the common states, and the frames as both take them."""
     estimator = vp.VAMPNet(3, 1, seed=0)
     problem = estimator.problem(CENTRES[states] + 0.1 * rng.normal(size=(len(states), 2)))
-    protocol = problem.preparation(estimator.plan()).protocol
+    measurement = problem.measured(plan := estimator.plan())
+    pool = measurement.pool
     with seeded(0, torch.device("cpu")):
-        blind = nn.Linear(protocol.pool.inputs.n_features, 4)
+        trainer = Trainer(plan, plan.settled_recipe(measurement), measurement, Split(pool, pool[:0]), rng)
+        blind = nn.Linear(pool.inputs.n_features, 4)
         blind.weight.data[:, 1:] = 0
-        teacher = protocol.scout.teacher(nn.Sequential(blind, nn.Linear(4, 4)), protocol.pool, rng)
-    return teacher, protocol.pool.inputs
+        return overlooked_processes(nn.Sequential(blind, nn.Linear(4, 4)), trainer, 2), pool.inputs
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from deeptime.markov.msm import MaximumLikelihoodMSM
 from scipy.sparse.csgraph import connected_components, laplacian
+from torch import nn
 
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from benchmarks import systems
 from benchmarks.peers import grid_msm
-from vampnet_plugin.fitting import fit_model
-from vampnet_plugin.training import state_ridge, trainer
-from vampnet_plugin.training.recipes import DEFAULT
-from vampnet_plugin.training.state_ridge import ridge_shape, tree_shape
+from vampnet_plugin.fitting import run_fit
+from vampnet_plugin.training import settings
+from vampnet_plugin.training.state_ridge import ridge_shape, state_ridge, tree_shape
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -65,23 +65,19 @@ def test_states_that_never_last_keep_the_identity():
 
 @pytest.mark.parametrize("entry_rate", [0.05, 0.0005])
 def test_it_fades_only_where_every_state_is_often_visited(monkeypatch, entry_rate):
-    rng, ridges, optimise = np.random.default_rng(0), {}, trainer.Trainer.optimise
-    states = kt.simulate(kt.chain([[0, entry_rate], [0.05, 0]]), 20_000, 1, rng)
-
-    def recording(self, stage, *arguments):
-        ridges[stage] = self.ridge
-        optimise(self, stage, *arguments)
+    (states,) = kt.simulate(kt.chain([[0, entry_rate], [0.05, 0]]), 20_000, 1, np.random.default_rng(0))
+    estimator = vp.VAMPNet(2, 1)
+    measurement = estimator.problem(states[:, None] * 1.0).measured(estimator.plan())
+    lobe = nn.Sequential(nn.Linear(measurement.pool.inputs.n_features, 2, bias=False), nn.Softmax(1))
+    lobe[0].weight.data.zero_()[1, 0] = 1000  # gives the true states
 
     def ridge():
-        vp.VAMPNet(2, 1, seed=0, validation_fraction=0).fit(data)
-        return np.linalg.norm(ridges["train"], 2)
+        return np.linalg.norm(state_ridge(lobe, measurement.pool, measurement), 2)
 
-    data, few_visits = list(kt.blobs(states, rng)), state_ridge.FEW_VISITS
-    monkeypatch.setattr(trainer.Trainer, "optimise", recording)
-    faded = ridge()
-    monkeypatch.setattr(state_ridge, "FEW_VISITS", np.inf)
+    faded, few_visits = ridge(), settings.FEW_VISITS
+    monkeypatch.setattr(settings, "FEW_VISITS", np.inf)
     full = ridge()
-    expected = min(1, few_visits * full / DEFAULT.state_ridge / states.var())
+    expected = min(1, few_visits * full / states.var())
     assert (expected < 0.2) if entry_rate == 0.05 else (expected == 1)
     assert faded / full == pytest.approx(expected, rel=0.2)
 
@@ -102,7 +98,7 @@ def test_it_keeps_a_rare_part_of_a_rare_state(shared, seed):
     phi, psi = (angles := np.arctan2(frames[:, 2:], frames[:, :2])).T
     in_c7ax = (phi > 0) & (phi < 2.2) & ((psi > 1.5) | (psi < -2))
     estimator = vp.VAMPNet(6, 40, seed=seed)
-    model = fit_model(estimator.plan(), estimator.problem(data), cross_validate=False)
+    model = run_fit(estimator.plan(), estimator.problem(data), cross_validate=False).model()
     assert model.transform(frames[in_c7ax]).mean(axis=0)[-1] > 0.8
     assert model.stationary_distribution[-1] == pytest.approx(in_c7ax.mean(), rel=0.3)
     assert model.timescales(3) == pytest.approx(grid_msm([angles], 18, 40, systems.CIRCLE)[0].timescales(3), rel=0.12)

@@ -12,14 +12,18 @@ from vampnet_plugin.choosing import rule, wording
 from vampnet_plugin.choosing.agreement import Guesses, time_symmetric
 from vampnet_plugin.choosing.choice import Choice
 from vampnet_plugin.choosing.rule import Process
-from vampnet_plugin.fitting import MIN_PAIRS_PER_STATE, Fit, Plan, Problem
+from vampnet_plugin.fitting import Fit, run_fit
 from vampnet_plugin.kinetics.estimation.estimates import typical_length
 from vampnet_plugin.kinetics.estimation.moments import Moments
 from vampnet_plugin.kinetics.validation.events import Events
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.problem import Problem
 from vampnet_plugin.training.judging import Fold
 from vampnet_plugin.training.lobes import Lobes, Softmax
-from vampnet_plugin.training.network import Network, on_cpu_by_default
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.plan import Plan
+from vampnet_plugin.training.settings import MIN_PAIRS_PER_STATE
+from vampnet_plugin.training.torch_state import on_cpu_by_default
 
 Plans = Callable[[int], Plan]  # gives the settings of the search's network with so many states
 
@@ -46,10 +50,7 @@ class Outcome(NamedTuple):
 
 def _trained(plans: Plans, problem: Problem, n_states: int, lagtime: int) -> Fit:
     affordable = max(2, len(problem.data.pairs(lagtime)) // MIN_PAIRS_PER_STATE)
-    plan = plans(min(n_states, affordable))
-    fit = Fit(plan, replace(problem, lagtime=lagtime))
-    fit.train(cross_validate=False, preparation=problem.preparation(plan, lagtime))
-    return fit
+    return run_fit(plans(min(n_states, affordable)), problem.at_lag(lagtime), cross_validate=False)
 
 
 def _timescales(fit: Fit) -> list[float]:
@@ -65,7 +66,7 @@ def _processes(fit: Fit, folds: list[Fold], guesses: Guesses, groups: Indices) -
     if not folds:
         return []
     (model,) = fit.kinetics.corrected() or [fit.kinetics.koopman()]
-    events, verdict = fit.kinetics.events(model), fit.verdict_of_folds(folds, fit.network, model)
+    events, verdict = fit.kinetics.events(model), fit.verdict_of_folds(folds, model)
     timescales = np.minimum([model.timescales(), verdict.timescales], model.moments.n_pairs).tolist()
     facts = zip(*timescales, verdict.confirmed.tolist(), events.counts, events.rare_states, strict=True)
     return [Process._make((*each, *guesses.beyond(groups, each[-1]))) for each in facts]
@@ -85,7 +86,7 @@ def _single_state(fit: Fit, choice: Choice) -> VAMPNetModel:
 
 
 def _choose_under_bias(plans: Plans, problem: Problem, n_states: int | None) -> Outcome:
-    """No lag makes a biased run physical, so the shortest serves."""
+    """Choose for biased runs. No lag makes their kinetics physical, so the shortest serves."""
     if n_states is None:
         moduli = np.abs(
             _trained(plans, problem, rule.SEARCH_STATES, problem.lagtime).kinetics.koopman().eigenvalues[1:]

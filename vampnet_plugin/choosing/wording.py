@@ -6,11 +6,10 @@ from vampnet_plugin.data.units import format_time
 
 NOTHING_SLOW = (
     "No slow process was found: none is slower than the lag and holds on unseen data, so the model has a single "
-    "state. "
-    "Try other features, frames saved more often, or more data."
+    "state. Try other features, frames saved more often, or more data."
 )
 UNDER_BIAS = (
-    "The run is biased, so there are no timescales to level off. Its states are those that last beyond the lag."
+    "The run is biased, so its timescales cannot guide the choice. The model keeps the states that last beyond the lag."
 )
 
 
@@ -19,24 +18,24 @@ def why_lag(lagtime: int, is_given: bool, timestep_ps: float | None) -> str:
     if is_given:
         return "Lag: as given."
     return (
-        f"Lag: the network is trained at {format_time(lagtime, timestep_ps)}, which is short beside the runs and "
-        "beside the processes that last. Whether the timescales have levelled off is judged at longer times."
+        f"Lag: the network is trained at {format_time(lagtime, timestep_ps)}, which is short compared with the "
+        "runs and with the slow processes. Whether the timescales have levelled off is judged at longer times."
     )
 
 
 def why_states(level: Level, shortest: float, has_exempt_state: bool, timestep_ps: float | None) -> str:
     """Explain why ``level`` was chosen. One of its states may be there only to keep the slowest process."""
     exemption = (
-        "The runs agree on no level that keeps the slowest process, but networks that never saw a run recognise that "
-        "process there at least in part. Its rarer side therefore has a state of its own, which is less certain."
+        "The states that the runs agree on would leave out the slowest process. Networks recognise that process at "
+        "least in part in runs that they never saw, so its rarer side has a state of its own, which is less certain."
     )
     if has_exempt_state and level.n_states == 2:
         return f"States: {exemption}"
     overlap, fastest = format_agreement(level.agreement), format_time(level.fastest, timestep_ps)
     which = "the other" if has_exempt_state else "these"
     text = (
-        f"{level.n_states} is the finest level that the runs {'otherwise ' * has_exempt_state}agree on. Networks that "
-        f"never saw a run recognise each of {which} states in it with an overlap of at least "
+        f"{level.n_states} is the largest number that the runs {'otherwise ' * has_exempt_state}agree on. "
+        f"Networks recognise each of {which} states in runs that they never saw, with an overlap of at least "
         f"{overlap}, and {AGREED:.0%} is required. The shortest timescale between them is {fastest} in the search, and "
         f"it must exceed {format_time(shortest, timestep_ps)}."
     )
@@ -48,7 +47,7 @@ def why_not(level: Level, n_states: int, shortest: float, timestep_ps: float | N
     """Explain why ``level`` was passed over for ``n_states``."""
     fastest = format_time(level.fastest, timestep_ps)
     if level.n_states < n_states:
-        return f"model.coarse({level.n_states}) gives such a level, which leaves out the fastest process"
+        return f"model.coarse({level.n_states}) gives them, and leaves out the fastest process"
     if level.fastest <= shortest:
         return f"their shortest timescale is only {fastest}"
     return f"one of them is recognised in unseen runs with an overlap of only {format_agreement(level.agreement)}"

@@ -38,7 +38,7 @@ _LOAD_OPTIONS = (
 
 
 def _function(reference: str) -> FeatureFunction:
-    """``module:function``, where the module is installed, in the working folder, or given as a file."""
+    """Import ``module:function``. The module may be installed, in the working folder, or given as a file."""
     module, _, name = reference.rpartition(":")
     path = Path(module).expanduser()
     folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
@@ -56,14 +56,14 @@ def _function(reference: str) -> FeatureFunction:
 
 
 def features_of(text: str | None) -> list[str | FeatureFunction] | None:
-    """The value of ``--features``."""
+    """Interpret the value of ``--features``."""
     return (
         None if text is None else [_function(kind) if ":" in kind else kind for kind in re.split(r"\s*[+,]\s*", text)]
     )
 
 
 def load_input(args: argparse.Namespace, **changes: Any) -> Trajectories:
-    """The files of the command, read with its options."""
+    """Read the files of the command with its options."""
     options = {name: getattr(args, name) for name in _LOAD_OPTIONS}
     options |= {
         "source": getattr(args, "files", None),
@@ -94,7 +94,7 @@ def _warn_of_default_features(featurizer: Featurizer) -> None:
 
 
 def load_conditions(args: argparse.Namespace) -> dict[str, Trajectories]:
-    """The data of each condition. One load for all gives them the features that they have in common."""
+    """Load the data of each condition. One load for all gives them the features that they have in common."""
     names, tops = [name for name, *_ in args.condition], args.top or [None]
     if len(set(names)) < len(names) or min(map(len, args.condition)) < 2 or len(tops) not in (1, len(names)):
         raise ValueError("Each --condition needs a name of its own and files; give one --top for all, or one for each.")
@@ -111,7 +111,7 @@ def load_conditions(args: argparse.Namespace) -> dict[str, Trajectories]:
 
 
 def load_saved(args: argparse.Namespace) -> VAMPNetModel:
-    """The model of the command. ``--features`` supplies any function of its features."""
+    """Load the model of the command. ``--features`` supplies any function of its features."""
     return load_model(
         args.model / "model.safetensors" if args.model.is_dir() else args.model,
         features=features_of(getattr(args, "features", None)),

@@ -29,7 +29,7 @@ def _piece(stamps: Stamps, clock: Clock) -> Piece:
 
 
 def _stretches(parts: Sequence[Stamps], runs: Sequence[list[slice]]) -> list[slice]:
-    """The unbroken stretches of the kept frames of all parts, from those of each part."""
+    """Return the unbroken stretches of the kept frames of all parts, from those of each part."""
     stretches: list[slice] = []
     for offset, stamps, own in zip(
         np.cumsum([0, *(part.n_kept for part in parts)]).tolist(), parts, runs, strict=False
@@ -65,7 +65,7 @@ def assemble(
     bias: Bias | None,
     colvars: Sequence[Sequence[Path]],
 ) -> Trajectories:
-    """``provenance`` gets the time step."""
+    """Make trajectories from the parts of MD runs, and note their time step in ``provenance``."""
     arrays, sources, clocks, pieces, stride = [], [], [], [], provenance.stride
     weights: list[RunWeights] = []
     for index, (run, (values, parts), featurizer) in enumerate(zip(runs, results, featurizers, strict=True)):

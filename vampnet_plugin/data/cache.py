@@ -23,7 +23,7 @@ _SPARE_DESCRIPTORS = 256
 
 
 def cache_key(paths: Sequence[Path], settings: object) -> str:
-    """A name that changes whenever one of the files or the settings do."""
+    """Return a name that changes whenever one of the files or the settings do."""
     statuses = [(str(path.resolve()), path.stat()) for path in paths]
     # The change time also catches a replacement that keeps the size and the modification time.
     facts = [CACHE_VERSION, [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in statuses], settings]
@@ -48,7 +48,7 @@ def write_npy(path: Path, chunks: Iterable[Array]) -> None:
 
 
 def is_intact(path: Path) -> bool:
-    """Whether ``path`` is a whole ``.npy`` file."""
+    """Say whether ``path`` is a whole ``.npy`` file."""
     try:
         np.load(path, mmap_mode="r")
     except (OSError, ValueError, EOFError):
@@ -91,7 +91,7 @@ class Spool:
             self._chunks.clear()
 
     def finish(self) -> Array:
-        """All frames as one array."""
+        """Return all frames as one array."""
         if self._file is None:
             return np.concatenate([self._template, *self._chunks])
         with self._file as file:
@@ -121,7 +121,7 @@ def _place_on_disk(array: Array) -> Mapped | None:
 
 
 def share(arrays: Sequence[Array], scratch: Path) -> list[Mapped]:
-    """Handles for ``arrays``. Those not already in a file are written, once, to the file ``scratch``."""
+    """Return handles for ``arrays``. Those not already in a file are written, once, to the file ``scratch``."""
     handles = []
     with naming(scratch.parent), scratch.open("wb") as file:
         for array in arrays:
@@ -136,7 +136,7 @@ def share(arrays: Sequence[Array], scratch: Path) -> list[Mapped]:
 
 
 def attach(handles: Sequence[Mapped]) -> list[Array]:
-    """The arrays behind ``handles``, mapped read-only."""
+    """Return the arrays behind ``handles``, mapped read-only."""
     paths = {handle.path for handle in handles}
     allow_open_files(len(paths))
     try:

@@ -44,7 +44,7 @@ def check_all_finite(data: Trajectories) -> None:
 
 
 def survey(data: Trajectories, quiet: bool = False) -> Standardisation:
-    """One pass over the data that refuses what is not finite or all constant, and warns of the doubtful."""
+    """Go over the data once. Refuse it if it is not finite or all constant, and warn of what is doubtful."""
     frames = Frames(data)
     origin = frames[0:1].astype(np.float64)  # sums about a typical value do not cancel
     total, squares = np.zeros((2, frames.n_features))
@@ -76,7 +76,7 @@ def _sample_rows(frames: Frames, most: int) -> Indices:
 
 
 def _wraps(before: Array, after: Array) -> Array:
-    """For each column, whether it fills the range of an angle, and jumps from one end to the other."""
+    """Say for each column whether it fills the range of an angle, and jumps from one end to the other."""
     low, high, largest = before.min(axis=0), before.max(axis=0), np.abs(after - before).max(axis=0)
     wraps = np.zeros(before.shape[1], dtype=bool)
     for start, stop in _ANGLE_RANGES:
@@ -120,7 +120,7 @@ def _warn_of_suspect_values(frames: Frames, data: Trajectories, mean: Array, spr
 
 
 def warn_of_short(data: Trajectories, lagtime: int) -> None:
-    """One warning for all trajectories that give no pair."""
+    """Warn once of all the trajectories that give no pair."""
     short = [index for index, length in enumerate(data.lengths) if length <= lagtime]
     if short and not data.paired:
         warn(
@@ -130,7 +130,7 @@ def warn_of_short(data: Trajectories, lagtime: int) -> None:
 
 
 def per_frame(values: Any, lengths: Sequence[int], name: str) -> Array:
-    """Values given per trajectory, or for all frames end to end, as one array."""
+    """Join values that are given per trajectory, or for all frames end to end, into one array."""
     if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) > 0:
         parts = [np.asarray(part) for part in values]
         if [len(part) for part in parts] != list(lengths):
@@ -151,7 +151,7 @@ def per_frame(values: Any, lengths: Sequence[int], name: str) -> Array:
 
 
 def frame_weights(weights: Any, data: Trajectories, with_bias: bool = False) -> Array | None:
-    """The user's weights as one checked array over all frames; ``with_bias``, times the data's own."""
+    """Check the user's weights and join them over all frames. ``with_bias`` multiplies in the data's own."""
     if with_bias and (data.provenance.bias or data.run_weights):
         if (own := data.weights) is None:
             raise ValueError(

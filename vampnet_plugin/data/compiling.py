@@ -9,7 +9,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "num
 
 
 def compiled(loop: Callable[..., None]) -> Callable[..., None]:
-    """``loop`` as machine code, which is kept on disk. numba takes long to import, so that waits for a call too."""
+    """Compile ``loop`` with numba, and keep it on disk. Importing numba is slow, so that waits for a call too."""
 
     @functools.cache
     def machine_code(is_cached: bool) -> Any:

@@ -20,7 +20,7 @@ DAY = 24 * 3600
 
 
 def matches(pattern: PathLike) -> list[Path]:
-    """The file of this name, or a pattern's matches in natural order, 2 before 10."""
+    """Return the file of this name, or a pattern's matches in natural order, 2 before 10."""
     pattern = os.path.expanduser(pattern)
     found = [pattern] if os.path.exists(pattern) else natsorted(glob.glob(pattern, recursive=True))
     if not found:
@@ -42,7 +42,7 @@ def check_files(paths: Sequence[Path]) -> None:
 
 
 def partial_name(path: Path, token: str) -> Path:
-    """The name of ``path`` while it is being written; the extension stays, for writers that go by it."""
+    """Return the name of ``path`` while it is being written; the extension stays, for writers that go by it."""
     return path.with_name(f".partial-{token}-{path.name}")
 
 
@@ -73,7 +73,7 @@ def naming(path: PathLike) -> Iterator[None]:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary name that becomes ``path`` if the block succeeds, so no reader sees half a file."""
+    """Yield a temporary name that becomes ``path`` if the block succeeds, so no reader sees half a file."""
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")

@@ -11,12 +11,12 @@ MAX_CHUNK_ROWS = 8192
 
 
 def spans(total: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of at most ``size`` that cover ``range(total)``."""
+    """Cover ``range(total)`` with consecutive slices of at most ``size``."""
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
 
 
 def chunk_rows(n_features: int) -> int:
-    """How many frames to handle at a time."""
+    """Return how many frames to handle at a time."""
     return min(max(CHUNK_VALUES // n_features, 16), MAX_CHUNK_ROWS)
 
 
@@ -42,11 +42,11 @@ class Frames:
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).astype(self.dtype, copy=False)
 
     def chunks(self) -> Iterator[slice]:
-        """Slices that cover all frames, each small enough to work on."""
+        """Cover all frames with slices that are each small enough to work on."""
         return spans(len(self), chunk_rows(self.n_features))
 
     def take(self, indices: Indices) -> Array:
-        """A new array of the frames at ``indices``, in that order."""
+        """Return a new array of the frames at ``indices``, in that order."""
         first = self.locate(indices.min(initial=len(self) - 1))[0]
         if indices.max(initial=0) < self.offsets[first + 1]:  # one trajectory holds them all, which saves a copy
             return np.asarray(self.arrays[first][indices - self.offsets[first]], self.dtype)
@@ -60,10 +60,10 @@ class Frames:
         return taken
 
     def locate(self, index: int) -> tuple[int, int]:
-        """The trajectory that holds frame ``index``, and the frame's place in it."""
+        """Return the trajectory that holds frame ``index``, and the frame's place in it."""
         trajectory = int(np.searchsorted(self.offsets, index, side="right")) - 1
         return trajectory, int(index - self.offsets[trajectory])
 
     def split(self, values: Array) -> list[Array]:
-        """Per-frame ``values`` as one view per trajectory."""
+        """Split per-frame ``values`` into one view per trajectory."""
         return np.split(values, self.offsets[1:-1])

@@ -21,7 +21,7 @@ def _is_list(value: object) -> bool:
 
 
 def _files(pattern: Any, join: bool) -> list[Path]:
-    """With ``join``, a folder stands for all trajectory files below it."""
+    """Return the files of a source. With ``join``, a folder stands for all trajectory files below it."""
     paths = []
     for path in matches(pattern):
         below = [natsorted(path.rglob(f"*{suffix}"), str) for suffix in _IN_FOLDERS if join and path.is_dir()]
@@ -30,7 +30,7 @@ def _files(pattern: Any, join: bool) -> list[Path]:
 
 
 def find_runs(source: Any, top: Any, join: bool) -> tuple[list[list[Any]], list[Any]] | None:
-    """The parts and the topology of each trajectory; None if ``source`` is neither files nor mdtraj trajectories."""
+    """Return the parts and the topology of each trajectory, or None if ``source`` holds no files or MD frames."""
     if _is_list(source) and not (source and all(filter(_is_list, source))):
         raise ValueError("There is nothing to load: a list is empty. Did a pattern match no file?")
     if not is_molecular_or_file(source):
@@ -74,7 +74,7 @@ def _tops(top: Any, owners: list[int], n_entries: int) -> list[Any]:
 
 
 def is_molecular(runs: list[list[Any]]) -> bool:
-    """Whether these are MD trajectories rather than ready-made features."""
+    """Say whether these are MD trajectories rather than ready-made features."""
     items = [item for run in runs for item in run]
     kinds = [is_md_trajectory(item) or format_of(item) is not None for item in items]
     if len(set(kinds)) > 1:
@@ -85,7 +85,7 @@ def is_molecular(runs: list[list[Any]]) -> bool:
 
 
 def listed(source: Any) -> Any:
-    """``source`` with its iterators, such as those of ``Path.glob``, run out."""
+    """Return ``source`` with its iterators, such as those of ``Path.glob``, turned into lists."""
     source = list(source) if isinstance(source, Iterator) else source
     return [list(item) if isinstance(item, Iterator) else item for item in source] if type(source) is list else source
 

@@ -154,12 +154,12 @@ def load(
 
 
 def read(data: Any) -> Trajectories:
-    """Whatever the user passed as data, files included, with default options."""
+    """Read whatever the user passed as data, files included, with the default options."""
     return load(data) if is_molecular_or_file(data) else as_trajectories(data)
 
 
 def conform(data: Trajectories, trained: Provenance, n_features: int) -> Trajectories:
-    """``data``, checked to have the features that a model was trained on. It gets their names if it has none."""
+    """Check that ``data`` has the features that a model was trained on, and give it their names if it has none."""
     ours, theirs = trained.feature_names, data.provenance.feature_names
     if data.n_features != n_features:
         raise ValueError(
@@ -196,7 +196,7 @@ def _folder(cache: PathLike | None) -> Path | None:
 
 
 def _labels(parts: list[Any], index: int) -> list[str]:
-    """How messages name the parts of a trajectory."""
+    """Return the names by which messages refer to the parts of a trajectory."""
     suffixes = [f", part {number}" for number in range(len(parts))] if parts[1:] else [""]
     pairs = zip(parts, suffixes, strict=True)
     return [str(part) if isinstance(part, Path) else f"mdtraj trajectory {index}{suffix}" for part, suffix in pairs]
@@ -205,7 +205,7 @@ def _labels(parts: list[Any], index: int) -> list[str]:
 def _tables(
     files: list[list[Path]], columns: Columns | None, keys: list[str] | None, layout: str | None, folder: Path | None
 ) -> list[list[Table]]:
-    """The parts of each trajectory. A file that is not a part may hold several trajectories."""
+    """Return the parts of each trajectory. A file that is not a part may hold several trajectories."""
     allow_open_files(sum(map(len, files)))
     runs = []
     for paths in files:

@@ -20,25 +20,25 @@ class Pairs:
         return int(self.pair_offsets[-1])
 
     def starts(self, numbers: Indices) -> Indices:
-        """The first frame of each of the pairs with these numbers."""
+        """Return the first frame of each of the pairs with these numbers."""
         trajectory = np.searchsorted(self.pair_offsets, numbers, side="right") - 1
         return np.asarray(numbers + (self.frame_offsets - self.pair_offsets)[trajectory])
 
     def starts_between(self, first: int, stop: int) -> Indices:
-        """:meth:`starts` of the pairs numbered ``first`` to ``stop``, without a search for each."""
+        """Return the first frames of the pairs numbered ``first`` to ``stop``, without a search for each."""
         low, high = np.searchsorted(self.pair_offsets, [first, stop - 1], side="right") - 1
         counts = np.diff(self.pair_offsets[low : high + 2].clip(first, stop))
         shifts = self.frame_offsets[low : high + 1] - self.pair_offsets[low : high + 1]
         return np.asarray(np.arange(first, stop) + np.repeat(shifts, counts))
 
     def count_before(self, frames: Indices) -> Indices:
-        """How many pairs start before each of these frames."""
+        """Return how many pairs start before each of these frames."""
         trajectory = np.searchsorted(self.frame_offsets[:-1], frames, side="right") - 1
         within = frames - self.frame_offsets[trajectory]
         return np.asarray(np.minimum(self.pair_offsets[trajectory] + within, self.pair_offsets[trajectory + 1]))
 
     def block_edges(self, n_blocks: int) -> Indices:
-        """Frame numbers that cut the data into about ``n_blocks`` blocks of equally many pairs.
+        """Return the frame numbers that cut the data into about ``n_blocks`` blocks of equally many pairs.
 
         A cut moves to the nearest end of a trajectory when that is within half a block, so that short
         trajectories stay whole.
@@ -53,7 +53,7 @@ class Pairs:
         return np.concatenate([[0], inner, self.frame_offsets[-1:]])
 
     def segments(self, start: int, stop: int) -> list[tuple[int, slice]]:
-        """The pieces of trajectories, as ``(trajectory, frames)``, between two frame numbers."""
+        """Return the pieces of trajectories, as ``(trajectory, frames)``, between two frame numbers."""
         first, last = np.searchsorted(self.frame_offsets, [start, stop - 1], side="right") - 1
         return [
             (index, slice(max(start - offset, 0), min(stop - offset, self.lengths[index])))

@@ -44,13 +44,13 @@ class Piece(NamedTuple):
 
 
 def jump_ratio(rows: Array, following: Array) -> float:
-    """The change from the last of ``rows`` to the ``following`` one, against the largest change among them."""
+    """Return the change from the last of ``rows`` to the ``following`` one, against the largest change among them."""
     changes = np.linalg.norm(np.diff(np.vstack([rows, following]), axis=0), axis=1)
     return float(changes[-1] / max(changes[:-1].max(), 1e-30)) if len(changes) > FEWEST_STEPS else 0.0
 
 
 def _steps_between(before: Piece, after: Piece) -> float | None:
-    """By the clock, if both have one. A difference within single precision of a whole number is that number."""
+    """Count the steps between two parts by their clocks, if both have one. A count within rounding is made whole."""
     step = before.step or after.step
     if before.last is None or after.first is None or step is None:
         return None
@@ -118,7 +118,7 @@ def _numbered(name: str) -> tuple[str, int | None]:
 
 
 def grouped(paths: Sequence[Path]) -> list[list[Path]]:
-    """The parts of each trajectory: files whose names differ only in a part's number, or else those of one folder."""
+    """Group files into trajectories: by names that differ only in a part's number, or else by folder."""
     paths = natsorted(paths, str)
     root = os.path.commonpath([path.absolute().parent for path in paths])
     names = {path: os.path.relpath(path.absolute(), root) for path in paths}

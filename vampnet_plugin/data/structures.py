@@ -31,7 +31,7 @@ def _parts(source: Source) -> Sequence[Structures]:
 
 
 def has_structures(data: Trajectories) -> bool:
-    """Whether the coordinates behind ``data`` can be read again."""
+    """Say whether the coordinates behind ``data`` can be read again."""
     sources = data.sources or []
     is_molecular = data.provenance.featurizer or all(source.top is not None for source in sources)
     parts = [part for source in sources for part in _parts(source)]
@@ -55,7 +55,7 @@ class StructureReader:
         self._lengths = data.lengths
 
     def system(self, trajectory: int) -> System:
-        """With its molecules worked out, which a model of an earlier format has not done."""
+        """Return the system with its molecules worked out, which a model of an earlier format has not done."""
         featurizer, source = self._featurizers[trajectory], self._sources[trajectory]
         if featurizer not in self._systems:
             system = featurizer.system
@@ -67,7 +67,7 @@ class StructureReader:
         return self._systems[featurizer]
 
     def frames(self, rows: Array) -> list[Chunk]:
-        """One chunk for each row, as stored. Each file is read once."""
+        """Return one chunk for each row, as it is stored. Each file is read once."""
         places = [(int(trajectory), *self._sources[trajectory].locate(frame)) for trajectory, frame in rows]
         found: dict[tuple[int, ...], Chunk] = {}
         for trajectory, part in {place[:2] for place in places}:
@@ -123,7 +123,7 @@ class StructureReader:
         return {system: each[is_kept & (is_solute(first) | is_used)] for system, each in places.items()}
 
     def solutes(self, samples: Sequence[Array]) -> list[md.Trajectory]:
-        """For each array of rows, the solute, whole and superposed; of several systems, the atoms that all have."""
+        """Return the whole, superposed solute for each array of rows. Of several systems, it has their shared atoms."""
         places = self.solute_atoms(samples)
         first, atoms = next(iter(places.items()))
         xyz = np.concatenate([xyz for xyz, _ in self._whole(np.concatenate(samples), places)])
@@ -134,7 +134,7 @@ class StructureReader:
         return [md.Trajectory(part, topology) for part in np.split(xyz, np.cumsum([*map(len, samples)])[:-1])]
 
     def complete(self, rows: Array) -> list[md.Trajectory]:
-        """For each row, all atoms as whole molecules, with the cell, not rotated, and named as in the input."""
+        """Return all atoms of each row as whole molecules in their cell, unrotated and named as in the input."""
         own = [self.system(trajectory) for trajectory, _ in rows]
         frames = self._whole(rows, {system: np.arange(system.n_atoms) for system in own})
         topologies = {system: system.as_in_input().topology for system in set(own)}

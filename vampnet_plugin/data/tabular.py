@@ -21,7 +21,7 @@ TURN = 2 * np.pi
 
 
 def trained_columns(earlier: Provenance) -> tuple[Names | None, Names | None]:
-    """The columns and the angles behind a model's features, by name where it has names, which outlast positions."""
+    """Return the columns and the angles behind a model's features. Names are preferred, since positions may change."""
     if earlier.feature_names is None or earlier.featurizer is not None:
         return earlier.columns, earlier.angles
     names, n_angles = earlier.feature_names, len(earlier.angles or ())
@@ -33,7 +33,7 @@ def trained_columns(earlier: Provenance) -> tuple[Names | None, Names | None]:
 
 
 def _periods(tables: Sequence[Table], angles: Names, earlier: Provenance | None) -> tuple[float, ...]:
-    """As declared, or else one unit for all files: degrees if any value is beyond a turn, or was so in training."""
+    """Return the declared periods. Failing that, use degrees if any value exceeds a turn, or did so in training."""
     columns = [table.places(angles) for table in tables]
     largest = np.max(
         [np.abs(t.values[:, places]).max(axis=0) for t, places in zip(tables, columns, strict=True)], axis=0
@@ -65,7 +65,7 @@ def _piece(table: Table, n_repeated: int = 0, jump: float = 0.0) -> Piece:
 
 
 def _junction(before: Table, after: Table) -> Piece:
-    """How ``before`` ends. Its rows are repeated from the one with the time, or else the values, of the next row."""
+    """Find where ``before`` ends. Its rows are repeats from the one with the next row's time, or else its values."""
     from_tables([before, after])  # for its checks
     values, head = np.asarray(before.values, dtype=float), np.asarray(after.values[0], dtype=float)
     is_head = np.isclose(values, head, rtol=1e-6, atol=1e-9).all(axis=1)
@@ -79,7 +79,7 @@ def _junction(before: Table, after: Table) -> Piece:
 
 
 def _join(parts: Sequence[list[Table]]) -> list[Table]:
-    """The trajectories of consecutive parts, each of which restarts may have cut into several."""
+    """Return the trajectories of consecutive parts, each of which restarts may have cut into several."""
     ends = [_junction(before[-1], after[0]) for before, after in pairwise(parts)]
     for end, after in zip(ends, parts[1:], strict=True):
         check_joins([end, _piece(after[0])])
@@ -98,7 +98,7 @@ def assemble(
     repair: bool,
     bias: Bias | None,
 ) -> Trajectories:
-    """Each of ``runs`` holds the parts of one trajectory. ``provenance`` says which columns and stride to take."""
+    """Make one trajectory from the parts in each of ``runs``. ``provenance`` gives the columns and the stride."""
     columns, angles = provenance.columns, provenance.angles
     if earlier is not None and (columns, angles) == (earlier.columns, earlier.angles):
         named = trained_columns(earlier)
@@ -144,6 +144,6 @@ def _walkers(parts: Sequence[Table]) -> list[Sequence[Table]]:
 
 
 def _without(table: Table, bias: Bias) -> Names | None:
-    """The usual features, less any term of the bias whose name does not give it away."""
+    """Return the usual features, less any term of the bias whose name does not give it away."""
     names, terms = table.select(None).names or (), [term.lstrip("-") for term in bias.terms]
     return tuple(name for name in names if name not in terms) if set(names) & set(terms) else None

@@ -43,19 +43,19 @@ class Timeline(NamedTuple):
 
 
 def _advances(steps: Array) -> Array | None:
-    """The integration steps from frame to frame, unless a converter put frame numbers or zeros in their place."""
+    """Return the integration steps between frames, unless a converter put frame numbers or zeros in their place."""
     advances = np.diff(steps.astype(np.int64)).astype(np.int32)  # which undoes the overflow of GROMACS's counter
     return advances if len(advances) and np.median(advances) > 1 else None
 
 
 def _counts_frames(times: Array, steps: Array) -> bool:
-    """Converters stamp 0, 1, 2, and some start over in each chunk. An engine's steps advance by more than one."""
+    """Say whether the stamps are a converter's 0, 1, 2, which may start over. An engine's steps are longer."""
     is_counter = ((np.diff(times) == 1) | (times[1:] == 0)).all() and times.any() and _advances(steps) is None
     return bool(is_counter and len(times) > 1 and (times[0] == 0 or np.array_equal(times, steps)))
 
 
 def read_stamps(stamps: Stamps, label: str, repair: bool) -> tuple[Clock, list[slice]]:
-    """The clock of an MD file, and its stretches of evenly spaced frames."""
+    """Return the clock of an MD file, and its stretches of evenly spaced frames."""
     times, advances = stamps.times, _advances(stamps.steps)
     is_counter = bool(len(times)) and _counts_frames(times, stamps.steps)
     if len(times) and not is_counter and times.min() != times.max():
@@ -138,13 +138,13 @@ def read_timeline(
 
 
 def _simplest(value: float, error: float) -> float:
-    """The number with the fewest digits within ``error`` of ``value``."""
+    """Return the number with the fewest digits within ``error`` of ``value``."""
     candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18))
     return next(candidate for candidate in candidates if abs(candidate - value) <= max(error, 1e-6 * value))
 
 
 def common_timestep(clocks: Sequence[Clock], given: float | None) -> tuple[float | None, str]:
-    """The one time step of all files, and its origin. A ``given`` step overrides theirs, but cannot reconcile them."""
+    """Return the time step of all files, and its origin. A ``given`` one overrides theirs only if those agree."""
     known = [(label, step) for label, step, _ in clocks if step is not None]
     for label, step in known:
         if not same_time(step, known[0][1]):

@@ -35,7 +35,7 @@ class Source:
         return self.path + (f"[{self.part}]" if self.part else "") + more
 
     def locate(self, frame: int) -> tuple[int, int]:
-        """The part that holds a frame of the trajectory, and the frame's number there."""
+        """Return the part that holds a frame of the trajectory, and the frame's number there."""
         number = self.first + int(frame) * self.stride
         for part, (_, n_frames) in enumerate(self.files):
             if number < n_frames:
@@ -62,17 +62,17 @@ class Provenance:
     shared_bias: bool | None = None  # whether all runs felt one bias, if the user has said so
 
     def timed(self, stored_step_ps: float | None, origin: str | None) -> "Provenance":
-        """With the time step that follows from that of the stored frames."""
+        """Return a copy with the time step that follows from that of the stored frames."""
         return replace(self, timestep_ps=stored_step_ps and stored_step_ps * self.stride, time_origin=origin)
 
     def describe_time(self) -> str:
-        """The time step, and where it came from."""
+        """Describe the time step, and where it came from."""
         step = "unknown" if self.timestep_ps is None else format_time(1, self.timestep_ps)
         stride = f", with a stride of {self.stride}" if self.stride > 1 else ""
         return " ".join(filter(None, [step, self.time_origin])) + stride
 
     def has_other_stride(self, other: "Provenance") -> bool:
-        """Whether the strides differ, with no two time steps to show that the spacing is the same all the same."""
+        """Say whether the strides differ. They may, if the two time steps show that the spacing is the same."""
         are_loaded = all(each.time_origin or each.featurizer or each.stride > 1 for each in (self, other))
         return are_loaded and self.stride != other.stride and None in (self.timestep_ps, other.timestep_ps)
 
@@ -146,20 +146,20 @@ class Trajectories(list[Array]):
         return runs and (sharing.together(runs) if self.shares_bias else sharing.apart(runs))  # type: ignore[return-value]
 
     def changed(self, arrays: Iterable[Array] | None = None, **provenance: Any) -> "Trajectories":
-        """The same trajectories with other values, or with some fields of their provenance replaced."""
+        """Return the same trajectories with other values, or with some fields of their provenance replaced."""
         changed = replace(self.provenance, **provenance)
         return Trajectories(self if arrays is None else arrays, changed, self.sources, self.paired, self.run_weights)
 
     def biased(
         self, weights: Sequence[Array | RunWeights], description: str, is_shared: bool | None = None
     ) -> "Trajectories":
-        """The same trajectories with weights that undo a bias."""
+        """Return the same trajectories with weights that undo a bias."""
         notes = (*self.provenance.notes, description)
         provenance = replace(self.provenance, bias=description, notes=notes, shared_bias=is_shared)
         return Trajectories(self, provenance, self.sources, self.paired, weights)
 
     def unbiased(self, purpose: str) -> "Trajectories":
-        """This data, unless it is biased."""
+        """Return this data, or raise an error if it is biased."""
         if self.provenance.bias:
             raise ValueError(f"The data is biased, so its timescales are not physical, and {purpose} cannot use it.")
         return self
@@ -185,16 +185,16 @@ class Trajectories(list[Array]):
         return [len(array) for array in self]
 
     def label(self, index: int) -> str:
-        """How messages name a trajectory."""
+        """Return the name by which messages refer to a trajectory."""
         source = next((source for array, source in self._sources if array is self[index]), None)
         return f"trajectory {index}" + (f" ({source})" if source else "")
 
     def lag_in_frames(self, lag: Lag) -> int:
-        """A lag given in frames, or as a time such as ``"10 ps"``, in frames of this data."""
+        """Convert a lag, in frames or as a time such as ``"10 ps"``, to frames of this data."""
         return lag_in_frames(lag, self.timestep_ps, self._sources[0][1].path if self._sources else "the data")
 
     def pairs(self, lagtime: int) -> Pairs:
-        """The time-lagged pairs, or an error if there are none."""
+        """Return the time-lagged pairs, or raise an error if there are none."""
         if self.paired:
             return Pairs([2] * (sum(self.lengths) // 2), 1)
         if lagtime >= max(self.lengths):
@@ -205,7 +205,7 @@ class Trajectories(list[Array]):
         return Pairs(self.lengths, lagtime)
 
     def matching(self, other: "Trajectories") -> "Trajectories":
-        """``other``, checked to be of the same kind as this data and aligned to the same reference."""
+        """Check that ``other`` is of the same kind as this data, and align it to the same reference."""
         if bool(other.provenance.bias) != bool(self.provenance.bias):
             raise ValueError(
                 "Biased and unbiased data cannot be mixed. For umbrella windows with unbiased runs, use vp.tram."
@@ -231,7 +231,7 @@ class Trajectories(list[Array]):
         return Trajectories(arrays, self.provenance, other.sources, self.paired, other.run_weights)
 
     def joined(self, others: Sequence["Trajectories"]) -> "Trajectories":
-        """This data followed by ``others``."""
+        """Return this data followed by ``others``."""
         parts = [self, *map(self.matching, others)]
         arrays, sources = [a for part in parts for a in part], [s for part in parts for s in part.sources or ()]
         weights = [each for part in parts for each in part.run_weights or ()]
@@ -245,16 +245,16 @@ class Trajectories(list[Array]):
         return self + (other if isinstance(other, list) else list(other))
 
     def extend(self, other: Iterable[Array]) -> None:
-        """As for a list; other loaded data is checked to be of the same kind."""
+        """Add trajectories, as for a list. Other loaded data is checked to be of the same kind."""
         if isinstance(other, Trajectories) and self and other:
             other = self.matching(other)
             self._sources, self._weights = self._sources + other._sources, [*self._weights, *other._weights]
         super().extend(other)
 
     def detached(self) -> "Trajectories":
-        """The same data, safe from later changes to the caller's arrays. Read-only ones are not copied."""
+        """Return the same data, safe from later changes to the caller's arrays. Read-only ones are not copied."""
         return self.changed(array.copy() if array.flags.writeable else array for array in self)
 
     def with_timestep(self, timestep_ps: float | None) -> "Trajectories":
-        """The same data with another time step."""
+        """Return the same data with another time step."""
         return self.changed(timestep_ps=timestep_ps)

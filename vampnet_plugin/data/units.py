@@ -15,7 +15,7 @@ Lag = int | str
 
 
 def picoseconds(time: str | float) -> float:
-    """A positive time such as ``"10 ns"`` in picoseconds; a bare number already is."""
+    """Convert a positive time such as ``"10 ns"`` to picoseconds. A bare number is taken to be in picoseconds."""
     value: float | None = float(time) if isinstance(time, numbers.Real) else None
     match = re.fullmatch(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*(\w+)\s*", str(time))
     if value is None and match and match[2] in PICOSECONDS and match[1].count(".") < 2 and match[1] != ".":
@@ -28,12 +28,12 @@ def picoseconds(time: str | float) -> float:
 
 
 def same_time(first: float, second: float) -> bool:
-    """Whether two time steps agree."""
+    """Say whether two time steps agree."""
     return math.isclose(first, second, rel_tol=TOLERANCE)
 
 
 def lag_in_frames(lag: Lag, timestep_ps: float | None, source: str = "the data") -> int:
-    """A lag given in frames, or as a time such as ``"10 ps"``, in frames."""
+    """Convert a lag, in frames or as a time such as ``"10 ps"``, to frames."""
     if not isinstance(lag, str):
         return whole_number("lagtime (in frames, or a time such as '10 ps')", lag)
     if lag.strip().lstrip("+-").isdigit():
@@ -55,7 +55,7 @@ def lag_in_frames(lag: Lag, timestep_ps: float | None, source: str = "the data")
 
 
 def display_unit(timestep_ps: float | None, frames: float = 1.0) -> tuple[float, str]:
-    """The length of a frame in a unit that suits times of about ``frames``, and that unit's name."""
+    """Return the length of a frame in a unit that suits times of about ``frames``, and that unit's name."""
     if timestep_ps is None:
         return 1.0, "frames"
     unit = next((name for name in ("s", "ms", "µs", "ns") if timestep_ps * frames >= PICOSECONDS[name]), "ps")
@@ -63,7 +63,7 @@ def display_unit(timestep_ps: float | None, frames: float = 1.0) -> tuple[float,
 
 
 def format_time(frames: float, timestep_ps: float | None) -> str:
-    """A number of frames as a time to read, to three digits."""
+    """Format a number of frames as a time, to three digits."""
     if not math.isfinite(frames):
         return "∞"
     factor, unit = display_unit(timestep_ps, frames)
@@ -71,25 +71,25 @@ def format_time(frames: float, timestep_ps: float | None) -> str:
 
 
 def format_span(low: float, high: float, timestep_ps: float | None) -> str:
-    """An interval of times given in frames, which may have no upper end."""
+    """Format an interval of times that is given in frames. It may have no upper end."""
     start = format_time(low, timestep_ps)
     return f"{start} to {format_time(high, timestep_ps)}" if math.isfinite(high) else f"at least {start}"
 
 
 def format_number(value: float) -> str:
-    """To three digits, with a plain exponent."""
+    """Format a number to three digits, with a plain exponent."""
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.3g}")
 
 
 def format_rate(per_frame: float, timestep_ps: float | None) -> str:
-    """A rate per frame, per second if the time step is known."""
+    """Format a rate per frame, as one per second if the time step is known."""
     return (
         f"{format_number(per_frame * 1e12 / timestep_ps)} /s" if timestep_ps else f"{format_number(per_frame)} /frame"
     )
 
 
 def thermal_energy(temperature: object, unit: str = "kJ/mol") -> float:
-    """``kT`` at a temperature in kelvin."""
+    """Return ``kT`` at a temperature in kelvin."""
     if unit not in ENERGY_UNITS:
         raise ValueError(f"energy_unit must be one of {', '.join(ENERGY_UNITS)}, got {unit!r}.")
     if (

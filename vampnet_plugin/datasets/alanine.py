@@ -27,7 +27,7 @@ class AlanineDipeptide(Trajectories):
 
 
 def alanine_dipeptide() -> AlanineDipeptide:
-    """250,000 frames, 1 ps apart, of alanine dipeptide's ten heavy atoms, aligned to the first frame.
+    """Return 250,000 frames, 1 ps apart, of alanine dipeptide's ten heavy atoms, aligned to the first frame.
 
     Simulated for this package with OpenMM (ff99SB-ILDN, OBC implicit solvent, 300 K); it is not the paper's
     trajectory, which is in explicit water. The slowest timescales at a lag of 5 are 3789, 20.6 and 6.5 frames.

@@ -45,11 +45,11 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
         self.lag, self.nstates, self.estimator, self.stride = lag, nstates, estimator, stride
 
     def describe(self) -> str:
-        """One line, as PyEMMA's stages give."""
+        """Describe the stage in one line, as PyEMMA's stages do."""
         return f"[VAMPnet, lag = {self.lag}; states = {self.nstates}]"
 
     def dimension(self) -> int:
-        """The number of states."""
+        """Return the number of states."""
         return self.nstates
 
     def estimate(self, X: Any, **options: Any) -> "VAMPNetStage":
@@ -130,7 +130,7 @@ class VAMPNetStage(StreamingEstimationTransformer):  # type: ignore[misc]
             file.save_streaming_chain = save_streaming_chain
 
     def sample_by_state(self, nsample: int, seed: int | None = 0) -> list[Array]:
-        """For each state, ``(trajectory, frame)`` rows for ``pyemma.coordinates.save_traj``."""
+        """For each state, return ``(trajectory, frame)`` rows for ``pyemma.coordinates.save_traj``."""
         return self.model.representative_frames(self.data_producer, nsample, seed)
 
 
@@ -248,7 +248,7 @@ class VAMPNetMSM(MSM):  # type: ignore[misc]
 def vampnet(
     data: Any = None, lag: Lag = 10, nstates: int = 2, chunksize: int | None = None, stride: int = 1, **options: Any
 ) -> VAMPNetStage:
-    """A stage in the manner of ``pyemma.coordinates.tica``: trained at once on ``data``, or later in a pipeline.
+    """Make a stage, as ``pyemma.coordinates.tica`` does. It is trained at once on ``data``, or later in a pipeline.
 
     ``options``, such as ``seed``, go to :class:`~vampnet_plugin.VAMPNet`.
     """
@@ -261,5 +261,5 @@ def vampnet(
 
 
 def to_pyemma_msm(msm: Any) -> MSM:
-    """A deeptime MSM as PyEMMA's. Its timescales, passage times and fluxes stay in frames."""
+    """Convert a deeptime MSM to PyEMMA's. Its timescales, passage times and fluxes stay in frames."""
     return MSM(msm.transition_matrix, msm.stationary_distribution, msm.reversible, dt_model=f"{msm.lagtime} step")

@@ -12,7 +12,7 @@ PANEL_INCHES, MAX_COLUMNS = 2.7, 4
 
 
 def single(ax: Axes | None) -> Axes:
-    """``ax``, or the axes of a new figure."""
+    """Return ``ax``, or the axes of a new figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(5.5, 4), layout="constrained")[1] if ax is None else ax
@@ -27,7 +27,7 @@ def grid(figure: Any, n_panels: int) -> Any:
 
 
 def panels(ax: Any, n_panels: int) -> Any:
-    """``ax`` as a flat array of enough axes, or the panels of a new figure."""
+    """Return ``ax`` as a flat array of enough axes, or the panels of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -38,7 +38,7 @@ def panels(ax: Any, n_panels: int) -> Any:
 
 
 def state_colours(n_states: int) -> Any:
-    """One RGBA row per state, the same in every figure."""
+    """Return one RGBA row per state, the same in every figure."""
     from matplotlib import colormaps
 
     if n_states <= 20:

@@ -17,7 +17,7 @@ _ELEMENTS = {"N": "#3050c8", "O": "#d03030", "S": "#c8b030"}
 
 
 def _parts(structures: md.Trajectory) -> tuple[Array, Array, Array]:
-    """The lines of the polymer, the bonds of the other molecules, and the atoms of those."""
+    """Return the lines of the polymer, the bonds of the other molecules, and the atoms of those."""
     atoms = list(structures.topology.atoms)
     is_polymer = np.array(
         [

@@ -95,7 +95,7 @@ def network(
 
 
 def _flux_arrow(ax: Axes, ends: Array, share: float) -> None:
-    """An arrow between states of like committors bends, or it would run through the states between them."""
+    """Draw one flux. Between states of like committors the arrow bends, to avoid the states between them."""
     bend = 0.5 if abs(ends[1, 0] - ends[0, 0]) < 0.15 else 0.0
     style = {"arrowstyle": "-|>", "lw": 0.5 + 5 * share, "color": "0.45", "shrinkA": 12, "shrinkB": 14}
     ax.annotate("", ends[1], ends[0], arrowprops=style | {"connectionstyle": f"arc3,rad={bend}"}, zorder=1)

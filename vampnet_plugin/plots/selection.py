@@ -149,7 +149,7 @@ def success_rates(
 
 
 def _lines(ax: Axes, values: dict[Any, float], against: str, ylabel: str, label: str = "") -> None:
-    """One line for each combination of the other settings that vary."""
+    """Draw one line for each combination of the other settings that vary."""
     names = {"lagtime": "lag (frames)", "n_states": "states", "depth": "depth"}
     if against not in names or any(getattr(setting, against) is None for setting in values):
         raise ValueError(f"The scan did not vary {against!r}.")

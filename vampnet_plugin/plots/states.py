@@ -27,7 +27,7 @@ def _coordinates(x: Any, y: Any, other: Array | None) -> tuple[Array, Array]:
 
 
 def _binned_means(values: Any, x: Any, y: Any, bins: int) -> tuple[Array, list[float]]:
-    """Images of the mean of each column, NaN where no frame falls, and their extent."""
+    """Return images of the mean of each column, NaN where no frame falls, and their extent."""
     values = _joined(values)
     x, y = _coordinates(x, y, values)
     counts, x_edges, y_edges = np.histogram2d(x, y, bins)

@@ -38,7 +38,7 @@ COMPARISON_FILES = re.compile(r"comparison(-\w+\.(png|pdf)|\.json|\.txt|\.csv)")
 
 
 def earlier_results(folder: Path, ours: re.Pattern[str], overwrite: bool) -> list[Path]:
-    """The files that new results would replace, or an error if that is not allowed or not possible."""
+    """Return the files that new results would replace. Raise an error if that is not allowed or not possible."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"{nearest} is a file, so it cannot hold the results.")
@@ -54,7 +54,7 @@ def earlier_results(folder: Path, ours: re.Pattern[str], overwrite: bool) -> lis
 
 @contextmanager
 def staged(folder: Path, ours: re.Pattern[str], overwrite: bool) -> Iterator[Path]:
-    """A folder to write to, whose files replace the earlier results only once all are complete."""
+    """Yield a folder to write to, whose files replace the earlier results only once all are complete."""
     folder.mkdir(parents=True, exist_ok=True)
     with naming(folder), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
         yield Path(name)

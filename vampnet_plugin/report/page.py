@@ -15,7 +15,7 @@ from vampnet_plugin.studies.side_by_side import SideBySide
 
 
 def render(results: Results, images: dict[str, bytes], title: str, command: str | None = None) -> str:
-    """The page."""
+    """Return the report as one HTML page."""
     values = {"title": title, "command": command, "results": results, "summary": results.summary()}
     return fill("page.html", images, results.timestep_ps, **values)
 

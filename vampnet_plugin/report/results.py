@@ -103,7 +103,7 @@ class Results:
         return max(connected, key=lambda rates: rates.mfpt, default=None)
 
     def tables(self) -> dict[str, Tabular]:
-        """The tables that are written as CSV files, by name."""
+        """Return the tables that are written as CSV files, by name."""
         found = {
             "estimates": self.bootstrap or self.model,
             "passage_times": self.passage_times,
@@ -137,14 +137,14 @@ class Results:
             return None
 
     def describe_free_energy(self, state: int) -> str:
-        """In kT, with its interval."""
+        """Format a free energy in kT, with its interval."""
         bounds = np.transpose(self.bootstrap.interval("free_energies"))[state] if self.bootstrap and state else ()
         return f"{self.koopman.free_energies[state]:.2f}" + (
             " ({:.2f} to {:.2f})".format(*bounds) if len(bounds) else ""
         )
 
     def summary(self) -> dict[str, Any]:
-        """The numbers, as JSON data; an infinite or unknown number is None."""
+        """Return the numbers, as JSON data; an infinite or unknown number is None."""
         koopman, data, bootstrap, featurizer = (
             self.koopman,
             self.kinetics.data,
@@ -200,5 +200,5 @@ class Results:
 
 
 def plain(values: Any) -> Any:
-    """Numbers as JSON data, in which those that are not finite become None."""
+    """Turn numbers into JSON data, in which those that are not finite become None."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -11,7 +11,7 @@ from vampnet_plugin.data.units import format_span, format_time
 
 
 def png(figure: Any) -> bytes:
-    """A figure as a PNG image."""
+    """Return a figure as a PNG image."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return buffer.getvalue()
@@ -23,12 +23,12 @@ def images_of(figures: dict[str, Any]) -> dict[str, bytes]:
 
 
 def _frames(value: float | None) -> float:
-    """A time from the summary, where None stands for infinity."""
+    """Format a time from the summary, where None stands for infinity."""
     return float("inf") if value is None else value
 
 
 def fill(name: str, images: dict[str, bytes], timestep_ps: float | None, **values: Any) -> str:
-    """The page of this name."""
+    """Fill in the page template of this name."""
     loader = FileSystemLoader(Path(__file__).parent)
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True

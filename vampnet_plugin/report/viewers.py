@@ -56,7 +56,7 @@ def _pymol_script(colours: list[list[str]], is_long: bool, has_beads: bool) -> l
 
 
 def write_scripts(folder: Path, n_states: int, topology: md.Topology) -> None:
-    """``states.pml`` and ``states.vmd``, for the ``state-<i>.pdb`` beside them and in the colours of the figures."""
+    """Write ``states.pml`` and ``states.vmd``, which show each ``state-<i>.pdb`` in the colour of the figures."""
     colours = [[f"{part:.3f}" for part in colour[:3]] for colour in state_colours(n_states)]
     is_long, links = topology.n_residues > CARTOON_RESIDUES, _bead_links(topology)
     (folder / "states.pml").write_text("\n".join(_pymol_script(colours, is_long, bool(links))) + "\n")

@@ -17,8 +17,8 @@ from vampnet_plugin.data.checks import per_frame
 from vampnet_plugin.data.frames import Frames, chunk_rows, spans
 from vampnet_plugin.data.limits import check_memory
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.fitting import Problem
 from vampnet_plugin.kinetics.estimation.moments import Moments, block_moments
+from vampnet_plugin.problem import Problem
 
 KINETIC_VARIANCE = 0.95
 CLUSTER_FRAMES, CLUSTER_ITERATIONS = 50_000, 100
@@ -27,7 +27,7 @@ Transform = Callable[[Array], Array]
 
 
 def in_chunks(function: Transform, data: Sequence[Array]) -> list[Array]:
-    """``function`` of each trajectory, computed a piece at a time."""
+    """Apply ``function`` to each trajectory, a piece at a time."""
     frames = Frames(data)
     return frames.split(np.concatenate([function(frames[rows]) for rows in frames.chunks()]))
 
@@ -45,7 +45,7 @@ def _covariances(problem: Problem, standardise: Transform) -> CovarianceModel:
 
 
 def kinetic_map(problem: Problem) -> Transform:
-    """Kinetic-map TICA at 95 % of the kinetic variance."""
+    """Fit kinetic-map TICA, and keep 95 % of the kinetic variance."""
     mean, scale = problem.standardisation  # so that TICA's cut-off cannot discard features for their units
 
     def standardise(values: Array) -> Array:
@@ -57,7 +57,7 @@ def kinetic_map(problem: Problem) -> Transform:
 
 
 def ridge_tica(problem: Problem, dim: int) -> Transform:
-    """TICA with the features' mean variance added to the diagonal of their covariance, which curbs overfitting."""
+    """Fit TICA with the features' mean variance added to their covariance's diagonal, which curbs overfitting."""
     mean, scale = problem.standardisation
     common = np.sqrt(np.sum(scale[scale > 0] ** -2.0) / len(scale))
 
@@ -74,13 +74,13 @@ def ridge_tica(problem: Problem, dim: int) -> Transform:
 
 
 def coordinate_moments(coordinates: Transform, data: Trajectories, lagtime: int) -> Moments:
-    """The moments of these coordinates and of one more that completes their sum to one, as memberships do."""
+    """Return the moments of these coordinates and of one more that completes their sum to one, as memberships do."""
     values = np.concatenate(in_chunks(coordinates, data))
     return block_moments(np.column_stack([values, 1 - values.sum(axis=1)]), data.pairs(lagtime), lagtime).combine()
 
 
 def fit_clustering(estimator: Any, data: Sequence[Array]) -> Transform:
-    """A copy of a deeptime clustering, fitted to an even sample of ``data``."""
+    """Return a copy of a deeptime clustering, fitted to an even sample of ``data``."""
     frames = Frames(data)
     sample = frames.take(np.arange(0, len(frames), 1 + len(frames) // CLUSTER_FRAMES))
     with warnings.catch_warnings():
@@ -90,12 +90,12 @@ def fit_clustering(estimator: Any, data: Sequence[Array]) -> Transform:
 
 
 def k_means(n_states: int, seed: int) -> KMeans:
-    """deeptime's k-means, seeded and on one thread."""
+    """Return deeptime's k-means, seeded and on one thread."""
     return KMeans(n_states, max_iter=CLUSTER_ITERATIONS, fixed_seed=seed, n_jobs=1)
 
 
 def given_states(source: Any, data: Trajectories, name: str) -> Array | None:
-    """The state of each frame, or None if ``source`` is a clustering still to be fitted."""
+    """Return the state of each frame, or None if ``source`` is a clustering still to be fitted."""
     if hasattr(source, "fetch_model"):
         if not source.has_model:
             return None
@@ -117,7 +117,7 @@ def given_states(source: Any, data: Trajectories, name: str) -> Array | None:
 
 
 def count_moments(dtrajs: Sequence[Array], n_states: int, lagtime: int) -> Moments:
-    """The moments of crisp memberships, which are the transition counts."""
+    """Return the moments of crisp memberships, which are the transition counts."""
     counts = np.zeros((n_states, n_states))
     found = TransitionCountEstimator(lagtime, "sliding").fit_fetch([d for d in dtrajs if len(d) > lagtime]).count_matrix
     counts[: len(found), : len(found)] = found
@@ -126,7 +126,7 @@ def count_moments(dtrajs: Sequence[Array], n_states: int, lagtime: int) -> Momen
 
 
 def msm_timescales(moments: Moments) -> Array:
-    """Of the reversible maximum-likelihood MSM on the largest connected set."""
+    """Return the timescales of the reversible maximum-likelihood MSM on the largest connected set."""
     counts = moments.second[: moments.n_states, moments.n_states :]
     connected = TransitionCountModel(counts, lagtime=moments.lagtime).submodel_largest()
     if connected.n_states < 2:

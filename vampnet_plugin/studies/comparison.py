@@ -19,11 +19,13 @@ from vampnet_plugin.data.units import Lag, format_time
 from vampnet_plugin.display import Record, ShownAsTable, TextTable, record
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, whole_number
-from vampnet_plugin.fitting import Plan, Problem, fit_model, run_seed
+from vampnet_plugin.fitting import run_fit, run_seed
 from vampnet_plugin.kinetics.estimation.koopman import KoopmanModel, vamp_model, vamp_score
 from vampnet_plugin.kinetics.estimation.moments import Moments
+from vampnet_plugin.problem import Problem
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.studies.parallel import Failure, run_tasks
+from vampnet_plugin.training.plan import Plan
 
 BLOCKS_PER_FOLD, MIN_BLOCK_LAGS = 10, 20
 
@@ -52,7 +54,7 @@ class _Outcome(NamedTuple):
 
 
 def mean_interval(values: Array) -> tuple[float, float, float]:
-    """The mean over folds with Student's 95 % interval."""
+    """Return the mean over folds with Student's 95 % interval."""
     half = stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values))
     return float(np.mean(values)), float(np.mean(values) - half), float(np.mean(values) + half)
 
@@ -82,12 +84,12 @@ class Comparison(ShownAsTable):
     vampe_scores: dict[Key, Array] = field(default_factory=dict)
 
     def rival(self, key: Key) -> Key:
-        """The VAMPnet that ``key`` is measured against: the largest with no more states, else the smallest."""
+        """Return the VAMPnet that ``key`` is measured against: the largest with no more states, else the smallest."""
         sizes = sorted(n for method, n in self.scores if method == "vampnet")
         return "vampnet", max((n for n in sizes if n <= key[1]), default=sizes[0])
 
     def verdict(self, key: Key, score: str = "VAMP2") -> str:
-        """Whether ``key`` beats its :meth:`rival` in "VAMP2" or "VAMPE", by the 95 % interval of their difference."""
+        """Say whether ``key`` beats its :meth:`rival` in "VAMP2" or "VAMPE", by the difference's 95 % interval."""
         if score not in ("VAMP2", "VAMPE"):
             raise ValueError(f"score must be 'VAMP2' or 'VAMPE', got {score!r}.")
         rival, scores = self.rival(key), self.scores if score == "VAMP2" else self.vampe_scores
@@ -104,7 +106,7 @@ class Comparison(ShownAsTable):
         ]
 
     def table(self) -> TextTable:
-        """One row per method and number of states."""
+        """Return one row per method and number of states."""
         rows = [
             [
                 key[0],
@@ -133,7 +135,7 @@ class Comparison(ShownAsTable):
 
 
 def make_folds(pairs: Pairs, n_folds: int, rng: np.random.Generator) -> list[tuple[Segments, Segments]]:
-    """For each fold, the pieces of trajectories to train on and to test on. Each fold spans all the data."""
+    """For each fold, return the pieces of trajectories to train on and to test on. Each fold spans all the data."""
     affordable = pairs.frame_offsets[-1] // (MIN_BLOCK_LAGS * pairs.offset)
     edges = pairs.block_edges(int(np.clip(affordable // n_folds, 1, BLOCKS_PER_FOLD)) * n_folds)
     if len(edges) <= n_folds:
@@ -168,7 +170,7 @@ def _run_fold(whole: Problem, fold: _Fold) -> dict[Key, _Outcome]:
     problem, outcomes = Problem(train, whole.lagtime, survey(train, quiet=True), None), {}
     for plan in fold.plans:
         start = time.perf_counter()
-        model = fit_model(replace(plan, seed=fold.seed), problem, cross_validate=False)
+        model = run_fit(replace(plan, seed=fold.seed), problem, cross_validate=False).model()
         seconds = time.perf_counter() - start
         seen, unseen = (model.kinetics(part, False).moments(whole.lagtime).combine() for part in (train, test))
         outcomes["vampnet", plan.n_states] = _outcome(seen, unseen, model.timescales(), seconds, fold.dim)

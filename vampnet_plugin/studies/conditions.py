@@ -22,7 +22,8 @@ from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.studies.conditions_result import Conditions
 from vampnet_plugin.studies.labels import LabelSearch
 from vampnet_plugin.training.lobes import Lobes
-from vampnet_plugin.training.network import Network, on_cpu_by_default
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.torch_state import on_cpu_by_default
 
 
 def _read(conditions: Mapping[str, Any]) -> dict[str, Trajectories]:
@@ -42,7 +43,7 @@ def _read(conditions: Mapping[str, Any]) -> dict[str, Trajectories]:
 
 
 def _with_front(model: VAMPNetModel, standardisation: Standardisation, directions: Array) -> Network:
-    """The network of ``model``, which took standardised features less their parts along ``directions``, on raw ones."""
+    """Make a network that takes raw features, from one that took standardised ones less ``directions``."""
     inner = model.network
     weight = inner.scale[:, None] * (np.eye(len(directions)) - directions @ directions.T)
     with on_cpu_by_default():
@@ -58,7 +59,7 @@ def _with_front(model: VAMPNetModel, standardisation: Standardisation, direction
 
 
 def _fit(estimator: VAMPNet, parts: list[Trajectories]) -> tuple[VAMPNetModel, list[str]]:
-    """The shared model, and what was hidden from it."""
+    """Return the shared model, and what was hidden from it."""
     data, lengths = parts[0].joined(parts[1:]), [sum(part.lengths) for part in parts]
     problem = replace(estimator.problem(data, np.repeat(1 / np.array(lengths), lengths)), is_mixture=True)
     is_label = LabelSearch(parts, problem.lagtime, problem.standardisation).features()
@@ -78,7 +79,10 @@ def _fit(estimator: VAMPNet, parts: list[Trajectories]) -> tuple[VAMPNetModel, l
 
 
 def _kinetics(model: VAMPNetModel, data: Trajectories) -> tuple[Kinetics, list[int]]:
-    """And the states that are never visited. Their traces of membership would pass for processes, so they go."""
+    """Return a condition's kinetics without the states that it never visits, and those states.
+
+    Their traces of membership would otherwise pass for processes.
+    """
     kinetics = model.kinetics(data)
     rows = kinetics.rows[0 : len(kinetics.rows)]
     is_visited = rows.max(axis=0) > 2 * CORE

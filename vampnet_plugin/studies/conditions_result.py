@@ -60,11 +60,11 @@ class Conditions(ShownAsTable):
         return self.analyses[name]
 
     def rates(self, condition: str, source: object, target: object) -> Rates:
-        """As ``model.rates``, in one condition."""
+        """Return what ``model.rates`` would, in one condition."""
         return self._analysis(condition).between(source, target)
 
     def _samples(self, quantity: str, name: str) -> Array:
-        """The estimate, and then the samples. What the data only bounds is infinite in half of the samples."""
+        """Return the estimate, and then the samples. What the data only bounds is infinite in half of the samples."""
         analysis, n = self._analysis(name), self.model.n_states
         populations = np.where(np.isin(np.arange(n), self.unvisited[name]), 0, analysis.populations.clip(0, 1))
         odds, bounds = logit(populations), logit(analysis.bootstrap.interval("stationary_distribution"))
@@ -149,7 +149,7 @@ class Conditions(ShownAsTable):
         return rows
 
     def table(self) -> TextTable:
-        """Each condition beside the first."""
+        """Tabulate each condition beside the first."""
         (first, *others), n = self.analyses, self.model.n_states
         rows = []
         for name in others:
@@ -176,7 +176,7 @@ class Conditions(ShownAsTable):
 
 
 def _stretched(estimate: Array, samples: Array, bounds: Array) -> Array:
-    """``samples``, spread on each side of the estimate to fill ``bounds``, which also allow for few events."""
+    """Spread ``samples`` on each side of the estimate to fill ``bounds``, which also allow for few events."""
     with np.errstate(divide="ignore", invalid="ignore"):
         factors = (bounds - estimate) / (np.array(interval(samples)) - estimate)
         factor = np.where(samples < estimate, *factors)

@@ -15,12 +15,14 @@ from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.trajectories import Trajectories
 from vampnet_plugin.estimator import AUTO, VAMPNet, variant
 from vampnet_plugin.exceptions import collected_warnings, listing, warn, whole_number
-from vampnet_plugin.fitting import Fit, Plan, Problem, run_seed
+from vampnet_plugin.fitting import run_fit, run_seed
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.model import VAMPNetModel, load_model
+from vampnet_plugin.problem import Problem
 from vampnet_plugin.studies.ensemble_model import EnsembleModel, Member
 from vampnet_plugin.studies.manifest import claim
 from vampnet_plugin.studies.parallel import Failure, run_tasks
+from vampnet_plugin.training.plan import Plan
 
 PROBE_FRAMES = 10_000
 
@@ -34,12 +36,11 @@ class _Task(NamedTuple):
 
 def _run(problem: Problem, task: _Task) -> Member:
     if task.saved is None:
-        (fit := Fit(task.plan, problem, task.choice)).train()
+        fit = run_fit(task.plan, problem, choice=task.choice)
         model, kinetics = fit.model(), fit.kinetics
     else:
         bare = Trajectories(problem.data, problem.data.provenance, paired=problem.data.paired)  # or weights count twice
         model, kinetics = task.saved, task.saved.kinetics(bare, weights=problem.weights)
-    assert model is not None
     matrices = [kinetics.koopman(multiple * model.lagtime).koopman_matrix for multiple in task.multiples]
     probe = kinetics.rows[0 : len(kinetics.rows)][:: 1 + len(kinetics.rows) // PROBE_FRAMES].copy()
     return Member(model, np.array(matrices), probe)

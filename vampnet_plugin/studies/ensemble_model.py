@@ -36,7 +36,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, values: Any) -> "Spread":
-        """From one value per run."""
+        """Summarise one value per run."""
         runs = np.array(values)
         return cls(runs.mean(axis=0), *interval(runs), runs)
 
@@ -45,7 +45,7 @@ class Spread(NamedTuple):
 
 
 def match_states(reference: Array, memberships: Array) -> tuple[Array, Array]:
-    """The column of ``memberships`` for each of ``reference``, and their overlap from 0 (disjoint) to 1 (equal)."""
+    """Match a column of ``memberships`` to each of ``reference``, with an overlap from 0 (disjoint) to 1 (equal)."""
     return _match(reference.T @ memberships, np.square(reference).sum(axis=0), np.square(memberships).sum(axis=0))
 
 
@@ -56,7 +56,7 @@ def _match(shared: Array, reference_sizes: Array, sizes: Array) -> tuple[Array, 
 
 
 def _most_typical(probes: list[Array]) -> int:
-    """The position of the memberships whose states agree best with all the others'."""
+    """Return the position of the memberships whose states agree best with all the others'."""
     joined, n_runs = np.hstack(probes), len(probes)
     shared = joined.T @ joined
     sizes = shared.diagonal().reshape(n_runs, -1)
@@ -111,11 +111,11 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         self.success_rate = None if success is None else self.rate(success)
 
     def rate(self, criterion: Callable[[VAMPNetModel], bool]) -> float:
-        """The share of all runs, trimmed and failed ones included, whose model meets ``criterion``."""
+        """Return the share of all runs, trimmed and failed ones included, whose model meets ``criterion``."""
         return sum(bool(criterion(model)) for model in self.models.values()) / (len(self.models) + len(self.failures))
 
     def transform(self, data: Any) -> Any:
-        """The consensus model's memberships."""
+        """Return the consensus model's memberships."""
         return self.consensus.transform(data)
 
     @property
@@ -129,7 +129,7 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return Spread.of([self.models[index].history.completed_score for index in self.kept])
 
     def timescales(self, k: int | None = None) -> Spread:
-        """The ``k`` slowest timescales in frames."""
+        """Return the ``k`` slowest timescales in frames."""
         return Spread.of([self.models[index].timescales(k) for index in self.kept])
 
     @property
@@ -145,7 +145,7 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         )
 
     def ck_test(self) -> CKTest:
-        """The mean Chapman-Kolmogorov test of the plain estimates, with the runs as samples.
+        """Return the mean Chapman-Kolmogorov test of the plain estimates, with the runs as samples.
 
         A verdict needs ``consensus.ck_test``.
         """
@@ -166,7 +166,7 @@ class EnsembleModel(ShownAsTable, Model, Transformer):  # type: ignore[misc]
         return rows + [record("population", *share, index=state) for state, share in shares]
 
     def table(self) -> TextTable:
-        """Scores, timescales, populations and reproducibility."""
+        """Tabulate the scores, timescales, populations and reproducibility."""
         step, scores = self.consensus.timestep_ps, self.validation_scores
         rows = [["validation VAMP-2", f"{scores.mean:.3f}", f"{scores.low:.3f} to {scores.high:.3f}", ""]]
         for index, times in enumerate(zip(*self.timescales()[:3], strict=True), start=1):

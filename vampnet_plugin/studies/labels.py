@@ -35,7 +35,7 @@ class LabelSearch:
         self._samples = [self._sample(data) for data in conditions]
 
     def _sample(self, data: Trajectories) -> Ends:
-        """Both ends of some pairs, standardised."""
+        """Return both ends of some pairs, standardised."""
         most = int(np.clip(SAMPLE_VALUES // len(self._mean), FEWEST_PAIRS, MOST_PAIRS))
         pairs, frames = data.pairs(self._lagtime), Frames(data)
         starts = pairs.starts(np.unique(np.linspace(0, len(pairs) - 1, most).astype(np.int64)))

@@ -10,7 +10,8 @@ import numpy as np
 from joblib.hashing import NumpyHasher
 
 from vampnet_plugin.data.files import atomic_path
-from vampnet_plugin.fitting import Plan, Problem
+from vampnet_plugin.problem import Problem
+from vampnet_plugin.training.plan import Plan
 from vampnet_plugin.training.recipes import DEFAULT
 
 ADDED_FIELDS = ("noise", "state_ridge", "cool_down", "step_limit")
@@ -43,7 +44,7 @@ def _settings_hash(settings: dict[str, Any], plan: Plan, problem: Problem, proto
 
 
 def _earlier_settings(settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """How folders of model formats 1 and 2 may spell these settings: with fewer fields, or other defaults."""
+    """Spell these settings as folders of model formats 1 and 2 may: with fewer fields, or other defaults."""
     training = {name: value for name, value in settings["training"].items() if name not in ADDED_FIELDS}
     shares = [training["train_share"], *([0.03] if training["train_share"] == DEFAULT.train_share else [])]
     first = [training | {"train_share": share} for share in shares]

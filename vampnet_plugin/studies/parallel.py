@@ -10,10 +10,10 @@ from joblib import delayed
 
 from vampnet_plugin.data.cache import Mapped, attach, share
 from vampnet_plugin.data.trajectories import Trajectories
-from vampnet_plugin.fitting import Problem
 from vampnet_plugin.jobs import run_calls, stays_here
+from vampnet_plugin.problem import Problem
 from vampnet_plugin.progress import progress_bar
-from vampnet_plugin.training.network import one_thread
+from vampnet_plugin.training.torch_state import one_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ class _SharedProblem:
         return cls(shell, handles, len(data), str(scratch))
 
     def open(self) -> Problem:
-        """The same object for all of a worker's tasks, which so share what it has measured."""
+        """Return the same object for all of a worker's tasks, which so share what it has measured."""
         if (problem := _OPENED.get(self.name)) is None:
             _OPENED.clear()
             problem = _OPENED[self.name] = self._attached()
@@ -76,7 +76,7 @@ def run_tasks(
     progress: bool | None,
     scratch: Path | None = None,
 ) -> Iterator[tuple[int, Result | Failure]]:
-    """Each task's position and outcome, as they finish.
+    """Yield each task's position and outcome, as they finish.
 
     Data that is in no file yet is written once to ``scratch``, by default the temporary folder.
     """

@@ -12,9 +12,11 @@ from vampnet_plugin.data.units import Lag, format_time
 from vampnet_plugin.display import Record, ShownAsTable, TextTable, time_record
 from vampnet_plugin.estimator import VAMPNet, variant
 from vampnet_plugin.exceptions import as_list, warn, whole_number
-from vampnet_plugin.fitting import Plan, Problem, check_enough_pairs, fit_model, run_seed
+from vampnet_plugin.fitting import run_fit, run_seed
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.problem import Problem, check_enough_pairs
 from vampnet_plugin.studies.parallel import Failure, run_tasks
+from vampnet_plugin.training.plan import Plan
 
 CONVERGED = 0.1
 CLEAR_GAP = 3.0
@@ -37,22 +39,22 @@ class Scan(ShownAsTable):
     timestep_ps: float | None
 
     def timescales(self, setting: Setting) -> Array:
-        """The median timescales over a setting's runs, in frames."""
+        """Return the median timescales over a setting's runs, in frames."""
         return np.asarray(np.median([model.timescales() for model in self.models[setting]], axis=0))
 
     def score(self, setting: Setting) -> float:
-        """The mean completed validation VAMP-2 score. Scores at different lags cannot be compared."""
+        """Return the mean completed validation VAMP-2 score. Scores at different lags cannot be compared."""
         return float(np.mean([model.history.completed_score for model in self.models[setting]]))
 
     def success_rates(self, criterion: Callable[[VAMPNetModel], bool]) -> dict[Setting, float]:
-        """The share of each setting's runs whose model meets ``criterion``."""
+        """Return the share of each setting's runs whose model meets ``criterion``."""
         return {
             setting: sum(bool(criterion(model)) for model in models) / (len(models) + len(self.failures[setting]))
             for setting, models in self.models.items()
         }
 
     def spectra(self) -> dict[int, Array]:
-        """For each lag, the timescales with the most states, at the depth that scores best."""
+        """For each lag, return the timescales with the most states, at the depth that scores best."""
         finished = [setting for setting, models in self.models.items() if models]
         ranked = sorted(finished, key=lambda s: (s.lagtime, s.n_states, np.nan_to_num(self.score(s))))
         return {setting.lagtime: self.timescales(setting) for setting in ranked}
@@ -89,7 +91,7 @@ class Scan(ShownAsTable):
         ]
 
     def table(self) -> TextTable:
-        """One row per setting, and the suggestions."""
+        """Return one row per setting, and the suggestions."""
         rows = [
             [
                 format_time(setting.lagtime, self.timestep_ps),
@@ -112,7 +114,7 @@ class Scan(ShownAsTable):
 
 
 def _run(problem: Problem, task: tuple[Plan, int]) -> VAMPNetModel:
-    return fit_model(task[0], replace(problem, lagtime=task[1]), preparation=problem.preparation(*task))
+    return run_fit(task[0], problem.at_lag(task[1])).model()
 
 
 def scan(

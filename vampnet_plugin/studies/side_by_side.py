@@ -17,11 +17,11 @@ from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.units import Lag, format_span, format_time
 from vampnet_plugin.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.exceptions import whole_number
-from vampnet_plugin.fitting import Problem
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.validation.bootstrap import interval
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.problem import Problem
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.studies.msm_pipeline import Discretisation, MetastableSets
 

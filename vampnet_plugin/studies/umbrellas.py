@@ -52,7 +52,7 @@ class Umbrellas(ShownAsTable):
         return np.asarray(np.log(self.stationary_distribution.max() / self.stationary_distribution))
 
     def timescales(self, k: int | None = None) -> Array:
-        """The unbiased relaxation times in frames."""
+        """Return the unbiased relaxation times in frames."""
         if self.msm is None:
             raise ValueError(
                 "Timescales need unbiased runs that pass between all the states, in one direction at least."
@@ -60,7 +60,7 @@ class Umbrellas(ShownAsTable):
         return np.asarray(self.msm.timescales(k))
 
     def interval(self, quantity: str = "stationary_distribution") -> tuple[Array, Array]:
-        """The 95 % bounds of "stationary_distribution" or "timescales", from the samples' spread in the logarithm."""
+        """Return the 95 % bounds of "stationary_distribution" or "timescales", from the spread of their logarithms."""
         if quantity not in ("stationary_distribution", "timescales"):
             raise ValueError(f"Choose 'stationary_distribution' or 'timescales', not {quantity!r}.")
         if not self.samples:
@@ -85,7 +85,7 @@ class Umbrellas(ShownAsTable):
         ]
 
     def table(self) -> TextTable:
-        """Populations, and timescales where they are physical."""
+        """Tabulate the populations, and the timescales where they are physical."""
         step, rows = self.timestep_ps, []
         for state, share in enumerate(self.stationary_distribution):
             span = "{:.2%} to {:.2%}".format(*np.transpose(self.interval())[state]) if self.samples else ""
@@ -105,7 +105,7 @@ class Umbrellas(ShownAsTable):
 def _harmonic(
     data: Trajectories, coordinate: Any, centres: Any, constants: Any, period: float | None
 ) -> tuple[Array, Array]:
-    """Each trajectory's ensemble, and each frame's energy ``k (x - centre)^2 / 2`` in each; ensemble 0 has none."""
+    """Return each run's ensemble, and each frame's energy ``k (x - centre)^2 / 2`` in all. Ensemble 0 has none."""
     values = per_frame(coordinate, data.lengths, "coordinate").astype(float).reshape(sum(data.lengths), -1)
     if len(centres) != len(data):
         raise ValueError(f"centres needs one entry per trajectory, {len(data)} in all, with None for an unbiased run.")
@@ -144,7 +144,7 @@ def _check_connected(groups: list[Array], ensembles: Array, centres: Sequence[An
 
 
 def _renumbered(model: VAMPNetModel, order: Array, populations: Array) -> VAMPNetModel:
-    """With its states in this order, and these unbiased populations."""
+    """Return the result with its states in this order, and with these unbiased populations."""
     numbers, moments = np.argsort(order), model.moments.reordered(order)
     events = model.events._replace(
         rare_states=[sorted(numbers[states].tolist()) for states in model.events.rare_states]

@@ -1,4 +1,4 @@
-"""Training with torch: lobes, scores, batches, warm start, recipes and the one loop."""
+"""Training with torch. :func:`vampnet_plugin.fitting.run_fit` shows how the parts make one fit."""
 
 from vampnet_plugin.training import recipes
 

@@ -10,16 +10,28 @@ class History:
 
     Attributes
     ----------
-    steps : optimiser steps taken so far
-    stages : the stage that the check belongs to
-    train_scores, validation_scores : with the noise of training; without it, and NaN if nothing is held out
-    completed_scores : validation scores in which training pairs stand in for states that validation never visits
-    learning_rates : the rate that led up to the check
-    best : the index of the check whose weights were kept
-    converged : False if the step limit or an interrupt ended a run that was still improving
-    overfitted : for each process that held-out data contradicts, its training and held-out correlation
-    recoveries : how often training went back to its best weights after diverging
-    cross_validated_score : of the networks that were each trained without one fold, on those folds; or None
+    steps : list of int
+        The optimiser's steps so far.
+    stages : list of str
+        The stage that the check belongs to: "explore", "imitate" or "train".
+    train_scores : list of float
+        The score on training pairs, with the noise of training on their inputs.
+    validation_scores : list of float
+        The score on held-out pairs, without noise. It is NaN if nothing is held out.
+    completed_scores : list of float
+        The validation score, in which training pairs stand in for the states that validation never visits.
+    learning_rates : list of float
+        The rate that led up to the check.
+    best : int
+        The index of the check whose weights were kept.
+    converged : bool
+        False if the step limit or an interrupt ended a run that was still improving.
+    overfitted : list of pairs of float
+        For each process that held-out data contradicts, its autocorrelation on the training and the held-out data.
+    recoveries : int
+        How often training went back to its best weights after diverging.
+    cross_validated_score : float or None
+        The mean score of the networks that were each trained without one fold, on those folds.
     """
 
     steps: list[int] = field(default_factory=list)

@@ -14,13 +14,15 @@ from vampnet_plugin.kinetics.estimation.koopman import EPSILON, KoopmanModel
 from vampnet_plugin.kinetics.estimation.moments import Moments, block_moments
 from vampnet_plugin.kinetics.validation.held_out import Part
 from vampnet_plugin.progress import progress_bar
+from vampnet_plugin.training import settings
 from vampnet_plugin.training.batches import PairSet
-from vampnet_plugin.training.network import Network, one_thread, seeded
-from vampnet_plugin.training.protocol import Protocol
-from vampnet_plugin.training.splits import Split
-
-MATCHING_PAIRS = 20_000
-WORKER_START_SECONDS = 4.0  # most of which a new process spends on importing torch
+from vampnet_plugin.training.measure.measurement import Measurement
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.plan import Plan
+from vampnet_plugin.training.splits import folds
+from vampnet_plugin.training.start.first_states import start
+from vampnet_plugin.training.torch_state import one_thread, seeded
+from vampnet_plugin.training.trainer import Trainer
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Fold:
         Each network has its own states. This least-squares fit on the training pairs lets folds be pooled, and lets
         the processes keep their identity.
         """
-        sample = self.train.affordable(MATCHING_PAIRS)
+        sample = self.train.affordable(settings.MATCHING_PAIRS)
         theirs, ours = (network.at(sample.inputs.frames, sample.starts) for network in (self.network, reference))
         weighted = theirs.T * sample.weights
         translation = np.linalg.lstsq(weighted @ theirs, weighted @ ours, rcond=EPSILON)[0]
@@ -45,7 +47,7 @@ class Fold:
 
     def recognised(self, reference: Network) -> tuple[Array, Array, Array]:
         """Return the memberships of ``reference`` in unseen frames, this network's guess of them, and their weights."""
-        sample = self.held.affordable(MATCHING_PAIRS)
+        sample = self.held.affordable(settings.MATCHING_PAIRS)
         theirs, ours = (network.at(sample.inputs.frames, sample.starts) for network in (self.network, reference))
         return ours, theirs @ self.translation(reference), sample.weights * (len(self.held) / len(sample))
 
@@ -78,31 +80,33 @@ def fold_edges(pairs: Pairs) -> Indices:
     return pairs.block_edges(int(np.clip(len(pairs) // (2 * pairs.offset), FEWEST_BLOCKS, MIN_BLOCKS)))
 
 
-def _train_without(protocol: Protocol, split: Split, seed: np.random.SeedSequence) -> Network:
-    rng = np.random.default_rng(seed)
-    with one_thread(), seeded(int(rng.integers(2**62)), protocol.pool.inputs.device):
-        run = protocol.run(*protocol.split(rng, split.train), rng, None)
-        run.train()
-    return run.network()
+def _train_on(part: PairSet, plan: Plan, measurement: Measurement, seed: np.random.SeedSequence) -> Network:
+    rng, recipe = np.random.default_rng(seed), plan.settled_recipe(measurement, for_fold=True)
+    with one_thread(), seeded(int(rng.integers(2**62)), plan.device):
+        trainer = Trainer(plan, recipe, measurement, measurement.split(recipe, rng, part), rng)
+        trainer.refine(start(trainer))
+        return trainer.network()
 
 
-def train_folds(protocol: Protocol, seed: int, seconds_each: float) -> list[Fold]:
+def train_folds(plan: Plan, measurement: Measurement, seconds_each: float) -> list[Fold]:
     """Train a network without each fold in turn. One network is expected to take ``seconds_each``.
 
     Each has one thread and a seed of its own, so the result does not depend on the number of cores. The networks
     spread over as many processes as torch has threads, unless starting those would take longer than it saves.
     """
-    protocol = replace(protocol, task=replace(protocol.task, start=None))  # which has seen all the data
+    plan = replace(plan, start=None)  # which has seen all the data
     with one_thread():
-        splits = protocol.folds()
+        splits = folds(measurement.pool, measurement.pairs, measurement.slow)
     n_jobs = max(1, min(len(splits), torch.get_num_threads()))
     saving = seconds_each * (len(splits) - math.ceil(len(splits) / n_jobs))
-    is_worth_it = saving > WORKER_START_SECONDS and protocol.pool.inputs.device.type == "cpu"
-    seeds, folds = np.random.SeedSequence(seed).spawn(len(splits)), []
-    calls = (delayed(_train_without)(protocol, *each) for each in zip(splits, seeds, strict=True))
+    is_worth_it = saving > settings.WORKER_START_SECONDS and plan.device.type == "cpu"
+    seeds, trained = np.random.SeedSequence(plan.seed).spawn(len(splits)), []
+    calls = (
+        delayed(_train_on)(split.train, plan, measurement, seed) for split, seed in zip(splits, seeds, strict=True)
+    )
     networks = Parallel(n_jobs if is_worth_it else 1, backend="loky", return_as="generator", batch_size=1)(calls)
-    with progress_bar("folds", len(splits), " networks", protocol.task.progress) as bar:
+    with progress_bar("folds", len(splits), " networks", plan.progress) as bar:
         for network, split in zip(networks, splits, strict=True):
-            folds.append(Fold(network, *split))
+            trained.append(Fold(network, *split))
             bar.update()
-    return folds
+    return trained

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 
 def constant_ratio_widths(n_inputs: int, n_outputs: int, depth: int) -> list[int]:
-    """The paper's hidden widths: each of ``depth`` layers shrinks by the same factor, rounded up."""
+    """Return the paper's hidden widths. Each of ``depth`` layers shrinks by the same factor, rounded up."""
     ratio = n_outputs / n_inputs
     return [math.ceil(n_inputs * ratio ** (layer / depth) - 1e-9) for layer in range(1, depth)]
 
 
 def perceptron(widths: Sequence[int], activation: type[nn.Module], dropout: Sequence[float] = ()) -> nn.Sequential:
-    """Fully connected layers with a softmax at the end; ``dropout`` holds the first hidden layers' rates."""
+    """Build fully connected layers with a softmax at the end. ``dropout`` holds the first hidden layers' rates."""
     layers: list[nn.Module] = []
     for index, (n_in, n_out) in enumerate(pairwise(widths)):
         linear = nn.Linear(n_in, n_out)
@@ -38,7 +38,7 @@ class Softmax(nn.Module):
 
 
 def signed_root(values: Tensor) -> Tensor:
-    """The square root of the magnitude, with the sign kept."""
+    """Return the square root of the magnitude, with the sign kept."""
     return values.abs().sqrt_().copysign_(values)
 
 
@@ -73,11 +73,11 @@ class Products(nn.Module):
         return self.appended(frames.index_select(1, self.kept) if self.n_kept else frames)
 
     def appended(self, frames: Tensor) -> Tensor:
-        """For frames that hold only the kept features."""
+        """Append the products to frames that hold only the kept features."""
         return torch.cat([frames, self.of(frames)], dim=1) if self.n_products else frames
 
     def of(self, frames: Tensor) -> Tensor:
-        """The products alone."""
+        """Return the products alone."""
         first, second = frames.index_select(1, self.factors[0]), frames.index_select(1, self.factors[1])
         return (signed_root(first * second) - self.mean) * self.scale
 
@@ -124,7 +124,7 @@ class Lobes(nn.Module):
         self.second = second
 
     def forward(self, frames: Tensor) -> Tensor:
-        """The outputs for ``frames``, whose second half follows the first by one lag."""
+        """Return the outputs for ``frames``, whose second half follows the first by one lag."""
         if self.second is None:
             return self.first(frames)  # type: ignore[no-any-return]
         early, late = frames.chunk(2)

@@ -9,12 +9,9 @@ from typing import Any, Literal
 from torch import nn
 
 from vampnet_plugin.exceptions import listing, whole_number
-from vampnet_plugin.training.lobes import constant_ratio_widths
-from vampnet_plugin.training.scores import SCORE_METHODS
+from vampnet_plugin.training.objective import SCORES
 
-WIDTH, SMALLEST_BATCH = 32, 16
-HEAVY_NOISE = 0.25  # its variance on a standardised input
-BATCH_LIMITS = ((16_384, 96), (2048, 256))  # from so many features on, a batch has at most so many pairs
+SMALLEST_BATCH = 16
 _FLOAT_OPTIONS = ("noise", "state_ridge", "learning_rate", "validation_fraction")
 _RANGES: tuple[tuple[tuple[str, ...], Callable[[float], bool], str], ...] = (
     (
@@ -36,31 +33,64 @@ class Recipe:
 
     Attributes
     ----------
-    hidden_layers : the hidden widths; None derives them from ``depth`` and ``constant_ratio``
-    depth : the number of layers, the output layer included
-    constant_ratio : the paper's shrinking widths instead of equal ones
-    activation : "SiLU" or "ReLU"
-    dropout : the rates of the first hidden layers
-    l2_hidden, l2_output : factors of the squared weights in the loss
-    score_method : the objective: "logdet", "VAMP1", "VAMP2" or "VAMPE"
-    vamp1_fraction : the opening share of the steps that optimises VAMP-1 instead
-    crispness : the weight of a term that, among equally good states, favours crisp and populated ones
-    warm_start : first train a network with spare outputs, and start from the states that it finds
-    explore_steps : the most steps that this network takes; with none, the states are cut from linear coordinates
-    sharpness : at the warm start, the lead of a state's logit over the others at that state's centre
-    conditioning : learn the first layer in whitened and slow linear coordinates
-    scout : when the warm start finds too few processes, search a wide fixed basis for more
-    importance_sampling : draw rare states and transitions more often, and weight them back
-    split : hold out "blocks" (whole trajectories where they are short) or "shuffled" pairs
-    validation_fraction : the share held out unless validation data is given
-    train_share : the share of training covariances in the merit by which weights are kept
-    epochs : train this many epochs with one check each; None trains until converged or ``max_steps``
-    patience, cut : after this many checks without gain, multiply the learning rate by ``cut``
-    noise : the variance of the noise on the inputs in training, in units of their measured uncertainty
-    state_ridge : the objective discounts each state by the population of at most this many typical visits
-    cool_down : once the score stalls, the learning rate falls to zero over this many steps, or more under noise
-    step_limit : ends ``epochs`` early; the estimator's ``max_steps`` sets it
-    weight_decay, polish, cap_merit : accepted, and without effect
+    hidden_layers : tuple of int or None
+        The widths of the hidden layers. None derives them from ``depth`` and ``constant_ratio``.
+    depth : int
+        The number of layers, the output layer included.
+    constant_ratio : bool
+        Use the paper's shrinking widths instead of equal ones.
+    activation : str
+        The name of one of torch's activations, such as "SiLU" or "ReLU".
+    dropout : tuple of float
+        The dropout rates of the first hidden layers.
+    l2_hidden, l2_output : float
+        The factors of the squared weights in the loss.
+    score_method : {"logdet", "VAMP1", "VAMP2", "VAMPE"}
+        The objective.
+    vamp1_fraction : float
+        The opening share of the steps, in which VAMP-1 is the objective instead.
+    crispness : float
+        The weight of a term that favours crisp and populated states among equally good ones.
+    warm_start : bool
+        First train a network with spare outputs, and start from the states that it finds.
+    explore_steps : int
+        The most steps that this network takes. With none, the states are cut from linear coordinates.
+    sharpness : float
+        At the warm start, the lead of a state's logit over the others at that state's centre.
+    conditioning : bool
+        Learn the first layer in whitened and slow linear coordinates.
+    scout : bool
+        If the warm start finds too few processes, search a wide fixed basis for more.
+    importance_sampling : bool
+        Draw rare states and transitions more often, and weight them back.
+    split : {"blocks", "shuffled"}
+        Hold out long blocks (whole trajectories where they are short), or single pairs at random.
+    validation_fraction : float
+        The share that is held out, unless validation data is given.
+    train_share : float
+        The share of the training covariances in the score by which the best weights are kept.
+    batch_size : int
+        The number of pairs in a batch.
+    learning_rate : float
+        Adam's learning rate at the start.
+    epochs : int or None
+        Train for this many epochs, with one check each. None trains until convergence or ``max_steps``.
+    max_steps : int
+        The most steps of any stage, if ``epochs`` is None.
+    patience : int
+        After this many checks without a gain, the learning rate is cut or the cool-down begins.
+    cut : float
+        The factor by which the learning rate is cut.
+    noise : float
+        The variance of the noise on the inputs during training, in units of their measured uncertainty.
+    state_ridge : float
+        The objective discounts each state by the population of at most this many typical visits.
+    cool_down : int
+        Once the score stalls, the learning rate falls to zero over this many steps, or over more under heavy noise.
+    step_limit : int or None
+        Ends ``epochs`` early. The estimator's ``max_steps`` sets it.
+    weight_decay, polish, cap_merit
+        These are accepted for older scripts, and have no effect.
     """
 
     hidden_layers: tuple[int, ...] | None = None
@@ -110,12 +140,21 @@ class Recipe:
 
     @property
     def is_conditioned(self) -> bool:
-        """Whether there is a first hidden layer to condition."""
-        return self.conditioning and (self.depth > 1 if self.hidden_layers is None else bool(self.hidden_layers))
+        """Whether there is a first hidden layer, and it learns in whitened and slow coordinates."""
+        return self.conditioning and self._has_hidden_layers
+
+    @property
+    def selects_inputs(self) -> bool:
+        """Whether products of features may join the inputs, and the least useful of very many features may leave."""
+        return (self.conditioning or self.warm_start) and self._has_hidden_layers
+
+    @property
+    def _has_hidden_layers(self) -> bool:
+        return self.depth > 1 if self.hidden_layers is None else bool(self.hidden_layers)
 
 
 def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
-    """``recipe`` with the user's options in place, all checked."""
+    """Return ``recipe`` with the user's options in place, after checking them all."""
     values = asdict(recipe) | options
     if "hidden_layers" in options and "depth" in options and len(options["hidden_layers"]) + 1 != options["depth"]:
         raise ValueError("depth contradicts hidden_layers; give only one of them.")
@@ -135,38 +174,11 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         values["step_limit"] = values["max_steps"]
     checked = Recipe(**values)
     values |= {name: float(getattr(checked, name)) for name in _FLOAT_OPTIONS}
-    methods = {method.lower(): method for method in SCORE_METHODS}
+    methods = {method.lower(): method for method in SCORES}
     if (method := str(values["score_method"]).lower().replace("-", "")) not in methods:
-        raise ValueError(f"score_method must be one of {listing(SCORE_METHODS)}, got {values['score_method']!r}.")
+        raise ValueError(f"score_method must be one of {listing(SCORES)}, got {values['score_method']!r}.")
     values["score_method"] = methods[method]
     return Recipe(**values)
-
-
-def settled(
-    recipe: Recipe, n_features: int, n_states: int, uncertainty: float, is_scarce: bool
-) -> tuple[Recipe, Recipe]:
-    """``recipe`` for this data: for the reported network, and for those that judge it. Nothing changes it afterwards.
-
-    Noise on the inputs, which follows their mean ``uncertainty``, stalls the score early and makes seeds disagree.
-    To average it out, cooling takes up to twice as long.
-
-    Where data is scarce even for a linear model, exploring would find only what single trajectories happen to do.
-    A tenth of it would pick weights at random, and be missed, so heavy noise alone curbs overfitting, and the
-    reported network's batches are doubled.
-    """
-    hidden = recipe.hidden_layers
-    if hidden is None and recipe.constant_ratio:
-        hidden = tuple(constant_ratio_widths(n_features, n_states, recipe.depth))
-    elif hidden is None:
-        hidden = (max(WIDTH, 3 * n_states),) * (recipe.depth - 1)
-    limits = [size for width, size in BATCH_LIMITS if n_features >= width and recipe.conditioning]
-    cool_down = int(recipe.cool_down * (1 + min(1, recipe.noise * uncertainty / HEAVY_NOISE)))
-    recipe = replace(recipe, hidden_layers=hidden, batch_size=min([recipe.batch_size, *limits]), cool_down=cool_down)
-    if not is_scarce:
-        return recipe, recipe
-    held_share = 0.0 if recipe.noise else recipe.validation_fraction
-    judge = replace(recipe, explore_steps=0, validation_fraction=held_share)
-    return replace(judge, batch_size=(2 if judge.batch_size == DEFAULT.batch_size else 1) * judge.batch_size), judge
 
 
 DEFAULT = Recipe()

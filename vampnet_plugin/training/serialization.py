@@ -24,7 +24,7 @@ _NAMES = {kind: name for name, (kind, _) in _LAYERS.items()}
 
 
 def describe(module: nn.Module) -> dict[str, Any] | None:
-    """The module's architecture as JSON data, or None if it holds code of the user's."""
+    """Return the module's architecture as JSON data, or None if it holds code of the user's."""
     if isinstance(module, UserLobe):
         return {"type": "UserLobe", "add_softmax": module.add_softmax, "module": describe(module.module)}
     if type(module) is nn.Sequential:
@@ -41,12 +41,12 @@ def describe(module: nn.Module) -> dict[str, Any] | None:
 
 
 def needs_module(description: dict[str, Any]) -> bool:
-    """Whether only the user can supply this lobe's architecture."""
+    """Say whether only the user can supply this lobe's architecture."""
     return description["type"] == "UserLobe" and description["module"] is None
 
 
 def rebuild(description: dict[str, Any], module: nn.Module | None = None) -> nn.Module:
-    """The described architecture, with its weights still to be assigned."""
+    """Build the described architecture, with its weights still to be assigned."""
     if description["type"] == "UserLobe":
         inner = module if module is not None and needs_module(description) else rebuild(description["module"])
         return UserLobe(inner, description["add_softmax"])

@@ -1,146 +1,176 @@
-"""Turns a recipe and a split of the data into stages of the training loop."""
+"""One network while it is trained."""
 
+import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vampnet_plugin.training.batches import ImportanceSampler, PairSet, shuffled_batches, with_frames
+from vampnet_plugin.training import settings
+from vampnet_plugin.training.batches import ImportanceSampler, PairSet, pair_importance, shuffled_batches
+from vampnet_plugin.training.conditioning import ConditionedLinear
 from vampnet_plugin.training.history import History
+from vampnet_plugin.training.inputs import Inputs, NoisyInputs
 from vampnet_plugin.training.lobes import Lobes
-from vampnet_plugin.training.loop import Lesson, Schedule, run_stage
+from vampnet_plugin.training.loop import Schedule, run_stage
+from vampnet_plugin.training.measure.measurement import Measurement
+from vampnet_plugin.training.monitor import Check, Monitor
+from vampnet_plugin.training.network import Network
+from vampnet_plugin.training.objective import Objective
+from vampnet_plugin.training.plan import Plan
 from vampnet_plugin.training.recipes import Recipe
-from vampnet_plugin.training.scores import Objective, Ridge, loss_slope
-from vampnet_plugin.training.validation import Check, Monitor
-from vampnet_plugin.training.warm_start import pair_importance
-
-CHECK_EVERY = WARM_UP = 20
-RESAMPLE_STEPS = 400  # doubles each time, so the passes over the data stay few
-CLIP = 2.0
-MONITOR_PAIRS = 1024
-UNIFORM_MONITOR_PAIRS = 25_000
-IMITATION_FRAMES, IMITATION_STEPS = 16_384, 250
+from vampnet_plugin.training.splits import Split
+from vampnet_plugin.training.state_ridge import state_ridge
 
 
-@dataclass(frozen=True)
 class Trainer:
-    """What the stages of one run share."""
+    """Trains one network on one split of the data. ``start.first_states.start`` gives it its lobes.
 
-    recipe: Recipe
-    n_states: int
-    dim: int | None
-    train: PairSet
-    validation: PairSet | None
-    rng: np.random.Generator
-    history: History
-    progress: bool | None
-    ridge: Ridge = 0.0  # on the memberships; see vamp_score
+    Attributes
+    ----------
+    recipe : Recipe
+        The plan's recipe, settled for this data.
+    inputs : Inputs
+        What the lobes take: standardised features, or raw ones if the lobes are the user's.
+    train, validation : PairSet
+        The pairs of ``split``, on those inputs. Only ``train`` carries noise. ``validation`` is None if it is empty.
+    lobes : Lobes or None
+        After an interrupt, they hold the best weights so far.
+    """
 
-    def schedule(self, max_cuts: int, min_gain: float) -> Schedule:
-        """The recipe's schedule; the arguments say when a run that stops by itself has converged."""
+    def __init__(
+        self, plan: Plan, recipe: Recipe, measurement: Measurement, split: Split, rng: np.random.Generator
+    ) -> None:
+        self.plan, self.recipe, self.measurement, self.split, self.rng = plan, recipe, measurement, split, rng
+        inputs, noise = split.train.inputs, recipe.noise * measurement.uncertainty
+        if plan.modules:
+            n = inputs.frames.n_features
+            variances = np.divide(1, inputs.scale**2, out=np.zeros(n), where=inputs.scale > 0)
+            noise = noise[:n] * torch.from_numpy(variances).float()
+            inputs = Inputs(inputs.frames, np.zeros(n), np.ones(n), inputs.device)
+        self.inputs, self.noise, self.history = inputs, noise, History()
+        self.train = replace(split.train, inputs=NoisyInputs(inputs, noise, rng) if recipe.noise else inputs)
+        validation = split.held.affordable(settings.VALIDATION_PAIRS)
+        self.validation = replace(validation, inputs=inputs) if len(validation) else None
+        self.lobes: Lobes | None = None
+
+    def refine(self, sampler: ImportanceSampler | None) -> None:
+        """Train the lobes on the recipe's objective. ``sampler`` is the one that the start has left, if any."""
+        plan, recipe, lobes = self.plan, self.recipe, self.lobes
+        assert lobes is not None
+        sampler = sampler or self.sampler(lobes.first, plan.dim)
+        min_gain = settings.UNVALIDATED_MIN_GAIN if self.validation is None else settings.MIN_GAIN
+        rate = recipe.learning_rate * (settings.WARM_RATE if recipe.warm_start else 1)
+        schedule = self.schedule(rate, 0 if recipe.cool_down else settings.MAX_CUTS, min_gain)
+        if recipe.warm_start:
+            pairs = replace(sampler.draw(settings.RIDGE_PAIRS, np.random.default_rng(0)), inputs=self.inputs)
+            ridge = recipe.state_ridge * state_ridge(lobes.first, pairs, self.measurement)
+        else:  # there are no states yet to shape the ridge
+            ridge = recipe.state_ridge * self.measurement.visit * np.eye(plan.n_states)
+        objective = Objective(recipe.score_method, plan.dim, recipe.crispness, ridge)
+        self.optimise(
+            "train", lobes, objective, replace(schedule, cool_down=recipe.cool_down), sampler, recipe.train_share
+        )
+
+    def network(self) -> Network:
+        """Return the lobes as a function of raw features, with their states in no particular order."""
+        assert self.lobes is not None
+        lobes = self.lobes if self.plan.modules else Lobes(*map(self._standalone, self.lobes.children()))
+        return Network(lobes.eval(), self.inputs.mean, self.inputs.scale, np.arange(self.plan.n_states))
+
+    def _standalone(self, lobe: nn.Module) -> nn.Sequential:
+        """Rebuild one of our own lobes from plain layers, after one that computes the products of features."""
+        layers = [layer.folded() if isinstance(layer, ConditionedLinear) else layer for layer in lobe.children()]
+        return nn.Sequential(copy.deepcopy(self.inputs.products), *layers)
+
+    def schedule(self, rate: float, max_cuts: int, min_gain: float) -> Schedule:
+        """Return the recipe's schedule. The last two arguments say when a stage without epochs has converged."""
         recipe = self.recipe
         if recipe.epochs is None:
             return Schedule(
-                recipe.learning_rate,
-                recipe.max_steps,
-                CHECK_EVERY,
-                recipe.patience,
-                recipe.cut,
-                max_cuts,
-                min_gain,
-                beta2=0.99,
-                clip=CLIP,
-                warm_up=WARM_UP,
+                rate, recipe.max_steps, settings.CHECK_EVERY, recipe.patience, recipe.cut, max_cuts, min_gain
             )
         epoch = max(1, len(self.train) // recipe.batch_size)
-        steps = min(recipe.epochs * epoch, recipe.step_limit or math.inf)
-        is_short = steps < recipe.epochs * epoch
-        return Schedule(
-            recipe.learning_rate, int(steps), epoch, recipe.patience, recipe.cut, None, is_cut_short=is_short
-        )
+        steps = int(min(recipe.epochs * epoch, recipe.step_limit or math.inf))
+        return Schedule(rate, steps, epoch, recipe.patience, recipe.cut, is_cut_short=steps < recipe.epochs * epoch)
 
-    def sampler(self, coordinates: nn.Module, dim: int | None = None) -> ImportanceSampler:
-        """A sampler of the training pairs that matter to the slowest ``dim`` processes in ``coordinates``."""
+    def sampler(
+        self, coordinates: nn.Module, dim: int | None = None, pairs: PairSet | None = None
+    ) -> ImportanceSampler:
+        """Return a sampler of the ``pairs`` that matter to the slowest ``dim`` processes in ``coordinates``."""
+        pairs = self.train if pairs is None else pairs
         if not self.recipe.importance_sampling:
-            return ImportanceSampler(self.train, np.ones(len(self.train)))
+            return ImportanceSampler(pairs, np.ones(len(pairs)))
         was_training = coordinates.training
-        importance = pair_importance(coordinates.eval(), self.train, dim)
+        importance = pair_importance(coordinates.eval(), pairs, dim)
         coordinates.train(was_training)
-        return ImportanceSampler(self.train, importance)
+        return ImportanceSampler(pairs, importance)
 
-    def monitor(self, sampler: ImportanceSampler, method: str, dim: int | None) -> Monitor:
-        """The judge of weights for a stage that optimises ``method``."""
+    def monitor(self, objective: Objective, sampler: ImportanceSampler, train_share: float) -> Monitor:
+        """Return what scores the weights in a stage that maximises ``objective``."""
         if self.recipe.importance_sampling:
-            watched = sampler.draw(MONITOR_PAIRS, self.rng)
+            watched = sampler.draw(settings.MONITOR_PAIRS, self.rng)
         else:
-            watched = self.train.thinned(UNIFORM_MONITOR_PAIRS)
-        reported_dim = self.dim or self.n_states - 1
-        return Monitor(watched, self.validation, method, dim, reported_dim, self.recipe.train_share, self.ridge)
+            watched = sampler.pairs.thinned(settings.UNIFORM_MONITOR_PAIRS)
+        return Monitor(watched, self.validation, objective, self.plan.n_processes, train_share)
 
     def optimise(
         self,
         stage: str,
         lobes: Lobes,
-        method: str,
-        dim: int | None,
+        objective: Objective,
         schedule: Schedule,
-        sampler: ImportanceSampler | None = None,
+        sampler: ImportanceSampler,
+        train_share: float,
     ) -> None:
-        """Maximise a score."""
-        sampler = sampler or self.sampler(lobes.first, dim)
-        if self.recipe.importance_sampling:
-            batches = self._important_batches(sampler, lobes.first, dim)
-        else:
-            batches = shuffled_batches(self.train, self.recipe.batch_size, self.rng)
-        crispness = 0.0 if stage == "explore" else self.recipe.crispness  # the explorer's outputs are unbounded
-        monitor, lessons = self.monitor(sampler, method, dim), self._lessons(batches, method, dim, schedule, crispness)
-        run_stage(stage, lobes, lessons, monitor, schedule, self.history, self.progress, self._penalties(lobes))
+        """Maximise ``objective`` on the pairs of ``sampler``."""
+        batches, opening = self._batches(sampler, lobes.first, objective.dim), replace(objective, method="VAMP1")
+
+        def loss(step: int) -> Tensor:
+            batch = next(batches)
+            current = opening if step < self.recipe.vamp1_fraction * schedule.max_steps else objective
+            early, late = lobes(batch.frames()).chunk(2)
+            return self._l2_penalty(lobes) - current(early, late, batch.weights)
+
+        monitor = self.monitor(objective, sampler, train_share)
+        run_stage(stage, lobes, loss, monitor, schedule, self.history, self.plan.progress)
 
     def imitate(self, student: nn.Module, pairs: PairSet, targets: Tensor) -> None:
-        """Fit ``student``'s first outputs to ``targets``, which belong to the first frames of ``pairs``."""
-        targets = targets.to(pairs.inputs.device)
-        lobes, watched = Lobes(student), np.arange(0, len(pairs), 8)
-        scores = Monitor(pairs[watched], self.validation, "VAMP2", None, self.dim or self.n_states - 1, 0.0)
+        """Fit the first outputs of ``student`` to ``targets``, which belong to the first frames of ``pairs``."""
+        watched = np.arange(0, len(pairs), len(pairs) // settings.IMITATION_WATCHED)
+        scores = Monitor(pairs[watched], self.validation, Objective(), self.plan.n_processes, 0.0)
+
+        def error(outputs: Tensor, rows: np.ndarray) -> Tensor:
+            return (outputs[:, : targets.shape[1]].cpu() - targets[rows]).square().sum(dim=1).mean()
+
+        def loss(step: int) -> Tensor:
+            rows = self.rng.integers(len(pairs), size=self.recipe.batch_size)
+            return error(student(pairs.inputs.take(pairs.starts[rows])), rows)
 
         def monitor(lobes: Lobes) -> Check:
             check, outputs = scores(lobes), pairs.inputs.apply(student, pairs.starts[watched])
-            error = (outputs[:, : targets.shape[1]] - targets[watched].cpu()).square().sum(dim=1).mean()
-            return check._replace(merit=1 / (1 + error.nan_to_num(torch.inf).item()))
+            return check._replace(criterion=1 / (1 + error(outputs, watched).nan_to_num(torch.inf).item()))
 
-        def slope(wanted: Tensor, outputs: Tensor) -> Tensor:
-            errors = (outputs[: len(wanted)] - wanted) * (2 / wanted.shape[1])
-            return nn.functional.pad(errors, (0, 0, 0, len(outputs) - len(wanted)))
+        schedule = self.schedule(self.recipe.learning_rate, 0, 0.0)
+        schedule = replace(schedule, max_steps=settings.IMITATION_STEPS, check_every=settings.IMITATION_CHECK_EVERY)
+        run_stage("imitate", Lobes(student), loss, monitor, schedule, self.history, self.plan.progress)
 
-        def lessons() -> Iterator[Lesson]:
-            while True:
-                rows = self.rng.integers(len(pairs), size=self.recipe.batch_size)
-                yield pairs.inputs.take(pairs.starts[rows]), partial(slope, targets[rows].T)
-
-        schedule = replace(self.schedule(0, 0.0), max_steps=IMITATION_STEPS, check_every=2 * CHECK_EVERY)
-        run_stage("imitate", lobes, lessons(), monitor, schedule, self.history, self.progress)
-
-    def _important_batches(self, sampler: ImportanceSampler, lobe: nn.Module, dim: int | None) -> Iterator[PairSet]:
-        steps = RESAMPLE_STEPS
+    def _batches(self, sampler: ImportanceSampler, lobe: nn.Module, dim: int | None) -> Iterator[PairSet]:
+        """Yield batches without end. Which pairs are important is worked out anew as ``lobe`` changes."""
+        if not self.recipe.importance_sampling:
+            yield from shuffled_batches(sampler.pairs, self.recipe.batch_size, self.rng)
+        steps = settings.RESAMPLE_STEPS
         while True:
-            for _ in range(steps // CHECK_EVERY):
-                yield from sampler.batches(self.recipe.batch_size, CHECK_EVERY, self.rng)
-            sampler, steps = self.sampler(lobe, dim), 2 * steps
+            for _ in range(steps // settings.CHECK_EVERY):
+                yield from sampler.batches(self.recipe.batch_size, settings.CHECK_EVERY, self.rng)
+            sampler, steps = self.sampler(lobe, dim, sampler.pairs), 2 * steps
 
-    def _lessons(
-        self, batches: Iterator[PairSet], method: str, dim: int | None, schedule: Schedule, crispness: float
-    ) -> Iterator[Lesson]:
-        for step, (batch, frames) in enumerate(with_frames(batches)):
-            current = "VAMP1" if step < self.recipe.vamp1_fraction * schedule.max_steps else method
-            yield frames, partial(loss_slope, Objective(current, dim, crispness, self.ridge), batch.weights)
-
-    def _penalties(self, lobes: Lobes) -> dict[Tensor, float]:
-        recipe = self.recipe
-        penalties: dict[Tensor, float] = {}
-        for lobe in lobes.children() if recipe.l2_hidden or recipe.l2_output else ():
-            weights: list[Tensor] = [layer.weight for layer in lobe.modules() if isinstance(layer, nn.Linear)]
-            penalties |= dict.fromkeys(weights, recipe.l2_hidden) | dict.fromkeys(weights[-1:], recipe.l2_output)
-        return penalties
+    def _l2_penalty(self, lobes: Lobes) -> Tensor | float:
+        penalty: Tensor | float = 0.0
+        for lobe in lobes.children() if self.recipe.l2_hidden or self.recipe.l2_output else ():
+            squares = [layer.weight.square().sum().cpu() for layer in lobe.modules() if isinstance(layer, nn.Linear)]
+            penalty = penalty + self.recipe.l2_hidden * sum(squares[:-1]) + self.recipe.l2_output * sum(squares[-1:])
+        return penalty

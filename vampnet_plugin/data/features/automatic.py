@@ -17,7 +17,7 @@ QUICK_RULE = "This is a quick rule; vp.compare_features (--try-features) puts it
 
 
 def suitable_kinds(scope: Scope) -> tuple[str, list[str], str]:
-    """What the system is, its kinds of features, and the runner-up."""
+    """Say what the system is, which kinds of features suit it, and which would be the next best."""
     system, atoms = scope.system, scope.atoms()
     polymer = atoms[system.is_kind(*POLYMERS)[atoms]]
     residues = np.unique(system.residue_of[polymer]).tolist()
@@ -50,7 +50,7 @@ def suitable_kinds(scope: Scope) -> tuple[str, list[str], str]:
 
 
 def _spread(scope: Scope) -> Scope:
-    """For distances in a large system: one atom each of residues spread along the chains."""
+    """Pick atoms for distances in a large system: one each from residues that are spread along the chains."""
     system, atoms = scope.system, scope.heavy(scope.selection)
     atoms = atoms[scope.shared[atoms] & system.is_kind(*POLYMERS)[atoms]]
     if len(np.unique(system.residue_of[atoms])) <= CONTACT_RESIDUES:
@@ -61,7 +61,7 @@ def _spread(scope: Scope) -> Scope:
 
 
 def suitable_blocks(scope: Scope) -> tuple[list[Block], str]:
-    """The blocks, and why they were chosen."""
+    """Return the blocks of features that suit the system, and the reason for them."""
     what, kinds, runner_up = suitable_kinds(scope)
     chains = [each for each in species_of(scope.system) if each.is_chain]
     if chains and scope.selection is None and kinds != ["ligand_contacts"]:  # or a free molecule's diffusion would lead

@@ -20,14 +20,14 @@ TORN_BOND = 1.5  # nm
 
 
 def as_trajectory(xyz: Array, topology: md.Topology, frames: Chunk, cells: Array | None) -> md.Trajectory:
-    """What a feature function gets."""
+    """Build the mdtraj trajectory that a user's feature function gets."""
     trajectory = md.Trajectory(xyz, topology, frames.times)
     trajectory.unitcell_vectors = cells
     return trajectory
 
 
 def complex_of(system: System, blocks: Sequence[Block]) -> Indices:
-    """The molecules that are kept together. A chain that the user calls the ligand is not among them."""
+    """Return the molecules that are kept together. A chain that the user calls the ligand is left out."""
     chains = chains_of_complex(system)
     for block in (block for block in blocks if block.kind == "ligand_contacts"):
         receptor, ligand = np.split(system.molecule_of[block.atoms], [block.starts[block.pairs[0, 1]]])
@@ -37,7 +37,7 @@ def complex_of(system: System, blocks: Sequence[Block]) -> Indices:
 
 
 def is_folded(system: System, block: Block, chains: Indices) -> Array:
-    """For each pair of groups, whether it lies neither within one molecule nor within the complex."""
+    """Say for each pair of groups whether it lies neither within one molecule nor within the complex."""
     molecules = system.molecule_of[block.atoms]
     bodies = np.where(np.isin(molecules, chains), -1, molecules)
     lowest, highest = (extreme.reduceat(bodies, block.starts)[block.pairs] for extreme in (np.minimum, np.maximum))
@@ -80,7 +80,7 @@ class Calculator:
         return lambda xyz, cells, _: np.exp(np.negative(values := distances(xyz, cells), out=values), out=values)
 
     def __call__(self, frames: Chunk) -> tuple[Array, Array]:
-        """The features, and for each frame whether a molecule is torn with no cell to mend it by."""
+        """Return the features, and for each frame whether a molecule is torn with no cell to mend it by."""
         cells = Cells.of(frames, self._periodic)
         xyz, longest = self._assembler(frames.xyz, cells)
         parts = [part(xyz, cells, frames) for part in self._parts]

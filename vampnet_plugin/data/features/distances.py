@@ -40,7 +40,7 @@ class Distances:
         self._sweeps = {fold: _Sweep.of(pairs, np.flatnonzero(is_folded == fold)) for fold in set(is_folded.tolist())}
 
     def __call__(self, xyz: Array, cells: Cells) -> Array:
-        """The ``(frames, pairs)`` distances."""
+        """Return the ``(frames, pairs)`` distances."""
         squares = np.empty((len(xyz), self._n_pairs), np.float32)
         work = np.empty((8, len(self._atoms)), np.float32)
         for fold, sweep in self._sweeps.items():

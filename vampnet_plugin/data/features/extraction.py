@@ -26,7 +26,7 @@ _TO_DISK = "Pass cache='some/folder' (--cache) to keep them on disk, or use a st
 
 
 def _joined(chunks: Iterable[Array]) -> Array:
-    """Each chunk is freed once it is copied, so the frames never exist twice."""
+    """Join the chunks. Each is freed once it is copied, so the frames never exist twice."""
     parts = list(chunks)
     stop = sum(map(len, parts))
     values = np.empty((stop, parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}))

@@ -32,7 +32,7 @@ _INDEX_ARRAYS = ("atoms", "starts", "pairs")
 
 
 def parse_features(features: Features) -> list[str | FeatureFunction]:
-    """``"contacts+torsions"``, a function, or a list of such, as a list."""
+    """Turn ``"contacts+torsions"``, a function, or a list of such into a list."""
     items = [features] if isinstance(features, str) or callable(features) else list(features)
     kinds = [kind for item in items for kind in (re.split(r"\s*[+,]\s*", item) if isinstance(item, str) else [item])]
     for kind in kinds or [None]:
@@ -168,7 +168,7 @@ class Featurizer:
         return values if self.kept is None else np.ascontiguousarray(values[:, self.kept])
 
     def columns(self, block: Block) -> slice:
-        """Where one of the blocks lies among the blocks' columns."""
+        """Return the columns that one block of features takes up."""
         start = sum(len(other.names) for other in self.blocks[: self.blocks.index(block)])
         return slice(start, start + len(block.names))
 
@@ -178,7 +178,7 @@ class Featurizer:
         return count_ligands(self.system, self.blocks)
 
     def residues(self) -> tuple[list[str], Array, Array]:
-        """The names of the residues that the features describe, and matching arrays of residues and columns."""
+        """Return the names of the residues behind the features, and matching arrays of residues and columns."""
         links = [np.zeros((0, 2), dtype=int)]
         for block in (block for block in self.blocks if block.kind != "function"):
             if len(block.pairs):
@@ -206,7 +206,7 @@ class Featurizer:
             raise ValueError("The coordinates are aligned to another frame. Load the files with like= instead.")
 
     def realign(self, values: Array) -> Array:
-        """Features whose "aligned" columns refer to this reference, whichever they were aligned to before."""
+        """Make the "aligned" columns of features refer to this reference, whichever they had before."""
         if self.reference is None or self.kept is not None:
             return values
         block = next(block for block in self.blocks if block.kind == "aligned")
@@ -223,7 +223,7 @@ class Featurizer:
         return values
 
     def fingerprint(self, probe: Chunk) -> str:
-        """A hash of all that decides the features. A function's values on ``probe`` show files that it reads."""
+        """Hash all that decides the features. A function's values on ``probe`` reflect files that it reads."""
         settings, arrays = self.to_data()
         digest = hashlib.sha256(repr([settings, *map(functions.fingerprint, self.functions)]).encode())
         for array in [*arrays.values(), *([self.calculator(probe)[0]] if self.functions else [])]:
@@ -231,7 +231,7 @@ class Featurizer:
         return digest.hexdigest()
 
     def to_data(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """JSON data and arrays from which :meth:`from_data` restores all but the functions."""
+        """Return the JSON data and arrays from which :meth:`from_data` restores all but the functions."""
         settings = {name: getattr(self, name) for name in ("selection", "ligand", "periodic", "revision", "reason")}
         settings |= {} if self.kept is None else {"kept": self.kept}
         arrays = {f"{i}.{key}": getattr(block, key) for i, block in enumerate(self.blocks) for key in _INDEX_ARRAYS}
@@ -253,7 +253,7 @@ class Featurizer:
 
 
 def _called(function: FeatureFunction, scope: Scope, first: Chunk, periodic: bool) -> Block:
-    """The block of a function, whose width only a call can tell."""
+    """Make the block of features of a user's function, whose width only a call can tell."""
     block, name = Block("function", [], scope.atoms()), getattr(function, "__name__", "function").strip("<>")
     width = Calculator(scope.system, [block], [function], None, periodic)(first)[0].shape[1]
     return Block("function", [f"{name} {index}" for index in range(width)], block.atoms)

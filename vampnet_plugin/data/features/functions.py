@@ -21,7 +21,7 @@ _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib"
 
 
 def call(function: FeatureFunction, frames: md.Trajectory) -> Array:
-    """The function's values as ``(frames, features)``."""
+    """Return the function's values as ``(frames, features)``."""
     values = np.asarray(function(frames))
     if values.ndim == 0 or len(values) != len(frames) or values.dtype.kind not in "fiub":
         raise ValueError(
@@ -32,7 +32,7 @@ def call(function: FeatureFunction, frames: md.Trajectory) -> Array:
 
 
 def fingerprint(function: FeatureFunction) -> str:
-    """A hash of the function's code and of all the values and functions of the user's that it refers to."""
+    """Hash the function's code, and all the user's values and functions that it refers to."""
     return hashlib.sha256("\n".join(_facts(function, (), {})).encode()).hexdigest()
 
 
@@ -48,7 +48,7 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def _facts(value: Any, names: tuple[str, ...], seen: dict[int, Any]) -> Iterator[str]:
-    """Text that changes with ``value``. Of a module, only the attributes with these ``names`` count."""
+    """Return text that changes with ``value``. Of a module, only the attributes with these ``names`` count."""
     if isinstance(value, str | bytes | int | float | complex | None):
         yield repr(value)
         return

@@ -9,7 +9,7 @@ SQUARINGS = 40
 
 
 def superposed(xyz: Array, atoms: Indices, reference: Array, fitted: Indices) -> Array:
-    """The ``atoms`` of ``(frames, atoms, 3)``, moved so that those at the places ``fitted`` lie on the ``reference``.
+    """Return ``atoms`` of each frame, moved so that those at the places ``fitted`` lie on the ``reference``.
 
     That has a row for each of ``atoms``, and its fitted ones are centred. mdtraj's ``superpose`` is not used,
     since it leaves some frames unrotated without raising.
@@ -22,7 +22,7 @@ def superposed(xyz: Array, atoms: Indices, reference: Array, fitted: Indices) ->
 
 @compiled
 def _superpose(xyz: Array, atoms: Array, fitted: Array, reference: Array, m: Array, square: Array, out: Array) -> None:
-    """The best rotation is the quaternion with the largest eigenvalue of Horn's matrix (JOSA A 4, 629, 1987).
+    """Rotate each frame by the leading eigenvector of Horn's quaternion matrix (JOSA A 4, 629, 1987).
 
     Shifted to be positive and squared again and again, that matrix becomes the projector onto this quaternion,
     however flat or thin the molecule.
@@ -78,7 +78,7 @@ def _superpose(xyz: Array, atoms: Array, fitted: Array, reference: Array, m: Arr
 
 
 def torsions(xyz: Array, quadruples: Indices) -> Array:
-    """The cosine and the sine of each torsion, side by side."""
+    """Return the cosine and the sine of each torsion, side by side."""
     out = np.empty((len(xyz), 2 * len(quadruples)), np.float32)
     _torsions(xyz, quadruples.astype(np.uint64), out)
     return out

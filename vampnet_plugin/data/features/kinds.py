@@ -52,7 +52,7 @@ class Block:
         return self.starts if len(self.starts) else np.arange(len(self.atoms))
 
     def all_pairs(self) -> tuple[Indices, Indices]:
-        """All atom pairs of all pairs of groups, and where each pair of groups begins among them."""
+        """Return all atom pairs of all pairs of groups, and where each pair of groups begins among them."""
         sizes, (first, second) = np.diff([*self.starts, len(self.atoms)]), self.pairs.T
         counts = sizes[first] * sizes[second]
         begins = np.cumsum(counts) - counts
@@ -72,11 +72,11 @@ class Scope:
     shared: Array
 
     def atoms(self) -> Indices:
-        """The selected ones."""
+        """Return the selected atoms."""
         return select(self.system, self.selection)
 
     def heavy(self, selection: str | None) -> Indices:
-        """Those of ``selection`` that are not hydrogens."""
+        """Return the atoms of ``selection`` that are not hydrogens."""
         atoms = select(self.system, selection)
         if not self.system.is_heavy[atoms].any():
             raise ValueError(f"The selection {selection!r} is empty once hydrogens are left out.")
@@ -160,7 +160,7 @@ def ligand_species(scope: Scope) -> list[Species]:
 
 
 def _ligand_contacts(scope: Scope) -> Block:
-    """Identical ligands are interchangeable, so each contact is with whichever copy comes closest."""
+    """Define contacts with whichever copy of a ligand comes closest, since the copies are interchangeable."""
     system, ligand = scope.system, _ligand_atoms(scope)
     receptor = np.setdiff1d(scope.heavy(scope.selection), ligand)
     if scope.selection is None:  # copies that were not selected are no part of the receptor

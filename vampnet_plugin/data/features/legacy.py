@@ -58,7 +58,7 @@ class LegacyCalculator:
 
 
 def _is_broken(system: System, atoms: Indices, frames: md.Trajectory) -> Array:
-    """For each frame, whether the cell cuts through ``atoms``, which these features do not mend."""
+    """Say for each frame whether the cell cuts through ``atoms``, which these features do not mend."""
     bonds = system.bonds[np.isin(system.bonds, atoms).all(axis=1)]
     links = np.array([*bonds, *pairwise(atoms.tolist())])
     direct = md.compute_distances(frames, links, periodic=False)

@@ -29,14 +29,14 @@ def _hashes(frames: Chunk) -> Array:
 
 
 def _shapes(frames: Chunk) -> Array:
-    """Some distances in each frame, which neither wrapping nor rotating changes."""
+    """Return some distances in each frame, which neither wrapping nor rotating changes."""
     atoms = _sample(frames.xyz.shape[1])
     pairs = np.concatenate([np.column_stack([atoms, np.roll(atoms, shift)]) for shift in (3, len(atoms) // 2)])
     return Cells.of(frames).lengths(frames.xyz, pairs)
 
 
 def _repeats(frames: Chunk, head: Chunk, opening_time: float | None) -> Array:
-    """For each frame, whether it is the ``head`` of the next part; at the same time, if the clock runs on."""
+    """Say for each frame whether it repeats the next part's ``head``, at the same time if the clock runs on."""
     atoms = _sample(frames.xyz.shape[1])
     is_same: Array = (
         np.abs(Cells.of(frames).nearest(frames.xyz[:, atoms] - head.xyz[:, atoms])).max(axis=(1, 2)) < 1.5 * SAME_FRAME
@@ -71,7 +71,7 @@ class Stream:
     def _part(
         self, chunks: Iterator[Chunk], label: str, head: Chunk | None, pool: ThreadPoolExecutor
     ) -> Iterator[Array]:
-        """A part ends where the next one's ``head`` turns up in it."""
+        """Read one part of a run. It ends where the next part's first frame, ``head``, turns up in it."""
         hashes, times, steps, shapes = [], [], [], []
         remarks: dict[str, str] = {}
         n_read, n_kept, volume = 0, 0, 0.0

@@ -38,7 +38,7 @@ class Found(NamedTuple):
 
 
 def given_system(top: Any) -> System:
-    """Of a file name, or an mdtraj topology or trajectory."""
+    """Make a system from a file name, or from an mdtraj topology or trajectory."""
     if isinstance(top, str | os.PathLike):
         return System.of(read_topology(Path(top).expanduser()))
     if not isinstance(top, md.Topology | md.Trajectory):
@@ -47,7 +47,7 @@ def given_system(top: Any) -> System:
 
 
 def _raw_system(run: Run, given: System | None, fallback: System | None) -> System:
-    """The user's topology, or else the one that comes with the frames, or else that of ``like=``."""
+    """Return the user's topology, or else the one that comes with the frames, or else that of ``like=``."""
     own = [None if (topology := own_topology(part)) is None else System.of(topology) for part in run.parts]
     system = given or own[0] or fallback
     if system is None:
@@ -59,7 +59,7 @@ def _raw_system(run: Run, given: System | None, fallback: System | None) -> Syst
 
 
 def find_systems(runs: Sequence[Run], like: Featurizer | None) -> list[Found]:
-    """The repaired system of each run. Each topology is worked out once, on the first run that has it."""
+    """Return the repaired system of each run. Each topology is worked out once, on the first run that has it."""
     keys = [os.fspath(run.top) if isinstance(run.top, str | os.PathLike) else id(run.top) for run in runs]
     tops = dict(zip(keys, (run.top for run in runs), strict=True))
     given = {key: None if top is None else given_system(top) for key, top in tops.items()}
@@ -78,14 +78,14 @@ def find_systems(runs: Sequence[Run], like: Featurizer | None) -> list[Found]:
 
 
 def distinct(found: Sequence[Found]) -> list[Found]:
-    """Each system once."""
+    """Return the systems without repeats."""
     return list({id(each): each for each in found}.values())
 
 
 def build(
     found: Sequence[Found], features: Features, selection: str | None, ligand: str | None, periodic: bool
 ) -> Featurizer:
-    """The featurizer of the first system. Without a ``selection`` it keeps to the atoms that all systems have."""
+    """Build the first system's featurizer. Without a ``selection``, it keeps to the atoms that all systems have."""
     (system, probe, label), *others = distinct(found)
     shared = np.ones(system.n_atoms, dtype=bool)
     is_automatic, solute = parse_features(features) == ["auto"], system.is_heavy & is_solute(system)
@@ -106,6 +106,6 @@ def build(
 
 
 def for_each(featurizer: Featurizer, found: Sequence[Found]) -> tuple[list[Featurizer], tuple[str, ...]]:
-    """``featurizer`` on each system, and what was matched."""
+    """Transfer ``featurizer`` to each system, and say what was matched."""
     outcomes = {id(each): transferred(featurizer, each.system, each.label) for each in distinct(found)}
     return [outcomes[id(each)][0] for each in found], tuple(note for _, note in outcomes.values() if note)

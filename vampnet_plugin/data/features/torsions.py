@@ -27,7 +27,7 @@ SIDE_CHAIN: Table = {
 
 
 def find(system: System, residues: list[int], table: Table) -> Iterator[tuple[str, list[int]]]:
-    """The name and the four atoms of each torsion of these residues. None spans a break in the backbone."""
+    """Return the name and the four atoms of each torsion of these residues. None spans a break in the backbone."""
     reachable = {index: _reachable(system, index) for index in residues}
     for angle, (kind, alternatives) in table.items():
         for index in (index for index in residues if system.residues[index].kind == kind):

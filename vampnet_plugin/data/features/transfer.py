@@ -15,7 +15,7 @@ from vampnet_plugin.exceptions import listing, warn
 
 
 def transferred(featurizer: Featurizer, system: System, label: str) -> tuple[Featurizer, str | None]:
-    """``featurizer`` for ``system``, with the same feature names; and what was matched, if the systems differ."""
+    """Transfer ``featurizer`` to ``system`` with the same feature names, and say what was matched if they differ."""
     packed, ours = system.pack(), featurizer.system
     if np.array_equal(packed, featurizer.packed_topology):
         return featurizer, None

@@ -20,7 +20,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, frames: Chunk, periodic: bool = True) -> "Cells":
-        """Programs write cells of 1 Å, 1 nm or zero where there is none; those are ignored."""
+        """Take the real cells. Programs write cells of 1 Å, 1 nm or zero where there is none."""
         if frames.cells is None or not periodic:
             return cls(*np.zeros((2, len(frames.xyz), 3, 3), np.float32))
         is_constant = (frames.cells == frames.cells[0]).all()
@@ -34,11 +34,11 @@ class Cells(NamedTuple):
         return cls(*np.repeat(both.astype(np.float32), len(frames.xyz) if is_constant else 1, axis=1))
 
     def nearest(self, differences: Array) -> Array:
-        """The ``(frames, n, 3)`` vectors to the nearest image; exact up to half the cell's thickness."""
+        """Return the ``(frames, n, 3)`` vectors to the nearest image; exact up to half the cell's thickness."""
         return np.asarray(differences - np.rint(differences @ self.inverses) @ self.vectors)
 
     def lengths(self, xyz: Array, pairs: Indices) -> Array:
-        """The ``(frames, pairs)`` distances to the :meth:`nearest` image."""
+        """Return the ``(frames, pairs)`` distances to the :meth:`nearest` image."""
         return np.asarray(np.linalg.norm(self.nearest(xyz[:, pairs[:, 0]] - xyz[:, pairs[:, 1]]), axis=2))
 
 

@@ -24,7 +24,7 @@ class Match(NamedTuple):
 
 
 def _identity(residue: Residue) -> str:
-    """Ligands go by their heavy atoms, since programs call one molecule LIG, MOL or UNK."""
+    """Identify a residue. Ligands go by their heavy atoms, since programs call one LIG, MOL or UNK."""
     if residue.kind in POLYMERS:
         return names.parent(residue.name)
     heavy = sorted(a.upper() for a, e in zip(residue.atoms, residue.elements, strict=True) if e not in ("H", "D"))
@@ -32,7 +32,7 @@ def _identity(residue: Residue) -> str:
 
 
 def _aligned(ours: list[str], theirs: list[str]) -> list[tuple[int, int]]:
-    """Positions that correspond in two sequences. A stretch that differs counts if it is equally long in both."""
+    """Pair the positions of two sequences. A stretch that differs counts if it is equally long in both."""
     pairs: list[tuple[int, int]] = []
     for _, start, stop, their_start, their_stop in SequenceMatcher(None, ours, theirs, autojunk=False).get_opcodes():
         if stop - start == their_stop - their_start:
@@ -46,7 +46,7 @@ def _aligned(ours: list[str], theirs: list[str]) -> list[tuple[int, int]]:
 
 
 def _residue_pairs(ours: System, theirs: System) -> list[tuple[int, int]]:
-    """Polymers are aligned by sequence. Other residues go in order among their like, or else among those left."""
+    """Pair polymer residues by sequence, and others in order among their like, or else among those left."""
     polymers = [[i for i, r in enumerate(s.residues) if r.kind in POLYMERS] for s in (ours, theirs)]
     sequences = [[_identity(s.residues[i]) for i in own] for s, own in zip((ours, theirs), polymers, strict=True)]
     pairs = [(polymers[0][i], polymers[1][j]) for i, j in _aligned(*sequences)]
@@ -69,7 +69,7 @@ def _residue_pairs(ours: System, theirs: System) -> list[tuple[int, int]]:
 
 
 def _keys(residue: Residue) -> list[tuple[str, int]]:
-    """The standard names, numbered where several atoms share one."""
+    """Return the standard names, numbered where several atoms share one."""
     seen: Counter[str] = Counter()
     keys = []
     for name in residue.standard_atoms:
@@ -79,12 +79,12 @@ def _keys(residue: Residue) -> list[tuple[str, int]]:
 
 
 def _skeleton(residue: Residue) -> list[str]:
-    """Hydrogens have too many spellings to compare."""
+    """List the atoms' names, with H for every hydrogen, since those have too many spellings to compare."""
     return ["H" if name.lstrip("0123456789").startswith("H") else name for name in residue.standard_atoms]
 
 
 def match(ours: System, theirs: System) -> Match:
-    """Of a mutated residue, only the backbone and the beta carbon correspond."""
+    """Match the atoms of two systems. Of a mutated residue, only the backbone and the beta carbon correspond."""
     residues, atoms, mutated = np.full(len(ours.residues), -1), np.full(ours.n_atoms, -1), []
     for i, j in _residue_pairs(ours, theirs):
         first, second = ours.residues[i], theirs.residues[j]
@@ -103,7 +103,7 @@ def match(ours: System, theirs: System) -> Match:
 
 
 def has_same_atoms(ours: System, theirs: System) -> bool:
-    """Whether two topologies list the same atoms in the same order, as far as both have names for them."""
+    """Say whether two topologies list the same atoms in the same order, as far as both have names for them."""
     first, second = (np.array([name for r in system.residues for name in _skeleton(r)]) for system in (ours, theirs))
     if len(first) != len(second):
         return False

@@ -56,7 +56,7 @@ _SYNONYMS = {
 
 
 def parent(residue: str) -> str:
-    """The standard residue of which this is a protonation state, a terminal form or another spelling."""
+    """Return the standard residue of which this is a protonation state, a terminal form or another spelling."""
     return _PARENTS.get(residue.upper(), residue)
 
 
@@ -65,7 +65,7 @@ def _ion(name: str) -> str:
 
 
 def kind_by_name(residue: str, n_atoms: int) -> str:
-    """One of "water", "salt", "ion", "protein", "nucleic" and "other"."""
+    """Return one of "water", "salt", "ion", "protein", "nucleic" and "other"."""
     if _WATER.fullmatch(residue.upper()):
         return "water"
     if n_atoms == 1 and _ion(residue) in _SALT:
@@ -82,13 +82,13 @@ def is_medium(residue: str) -> bool:
 
 
 def standard_atom(atom: str, residue: str, kind: str) -> str:
-    """The name that the PDB gives this atom."""
+    """Return the name that the PDB gives this atom."""
     atom = atom.upper().replace("*", "'")
     return _SYNONYMS.get(parent(residue), {}).get(atom) or _SYNONYMS.get(kind, {}).get(atom, atom)
 
 
 def element(atom: str, given: str, residue: str, kind: str) -> str:
-    """The symbol of an atom's element, or "VS" for none.
+    """Return the symbol of an atom's element, or "VS" for none.
 
     Where a file has no elements, ``given`` is a guess that takes ``CA`` for calcium and ``HE1`` for helium.
     """

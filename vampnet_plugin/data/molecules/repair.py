@@ -23,7 +23,7 @@ LONGEST_BOND, LONGEST_LINK = 0.3, 0.8  # nm, between atoms and between beads
 STRETCH, SLACK = 1.3, 0.1  # a backbone is broken where a link exceeds the usual one by both this factor and these nm
 BOND_VIBRATION = 0.25  # relative
 LARGEST_RESIDUE = 3000
-# The atoms that join a residue to the next, most telling first: their names, the kind, and the longest usual link.
+# The atoms that join a residue to the next, most specific first: their names, the kind, and the longest usual link.
 _LINKS = (
     ("C", "N", "protein", LONGEST_BOND),
     ("O3'", "P", "nucleic", LONGEST_BOND),
@@ -36,7 +36,7 @@ _LINKS = (
 
 
 def repaired(system: System, frames: Chunk, label: str) -> System:
-    """``system`` with the right kinds, elements and chains, and with bonds that span each molecule and no more."""
+    """Give ``system`` the right kinds, elements and chains, and bonds that span each molecule and no more."""
     cells = Cells.of(frames)
     _warn_of_wrong_order(system, cells, frames.xyz, label)
     joins, breaks = _backbone(system, cells, frames.xyz)
@@ -70,7 +70,7 @@ def _as_pairs(pairs: object) -> Indices:
 
 
 def _warn_of_wrong_order(system: System, cells: Cells, xyz: Array, label: str) -> None:
-    """A topology with the right atom count but another order puts bonded atoms far apart."""
+    """Warn if bonded atoms lie far apart, as they do when a topology has the right atoms in another order."""
     first, second = system.residue_of[system.bonds].T
     bonds = system.bonds[(first == second) & (np.diff(system.starts)[first] > 5)][:5000]
     is_atomistic = any("H" in residue.elements or "O" in residue.atoms for residue in system.residues)
@@ -82,7 +82,7 @@ def _warn_of_wrong_order(system: System, cells: Cells, xyz: Array, label: str) -
 
 
 def _backbone(system: System, cells: Cells, xyz: Array) -> tuple[dict[int, tuple[int, int, str]], set[int]]:
-    """The residues that are joined to the one before, with the two atoms and the kind; and those that are not.
+    """Find the residues that are joined to the one before, with the two atoms and the kind, and those that are not.
 
     Templates join the ends of chains that a format does not mark, so distances decide. Where most links of a kind
     are too long the coordinates are no guide, and such residues are in neither result.
@@ -111,7 +111,7 @@ def _backbone(system: System, cells: Cells, xyz: Array) -> tuple[dict[int, tuple
 
 
 def _may_be(kind: str, residue: Residue, atoms: dict[str, int]) -> bool:
-    """Whether a residue could be part of such a polymer. Its name alone misses modified residues."""
+    """Say whether a residue could be part of such a polymer. Its name alone misses modified residues."""
     if residue.kind != "other":
         return residue.kind == kind
     if kind == "nucleic":
@@ -120,7 +120,7 @@ def _may_be(kind: str, residue: Residue, atoms: dict[str, int]) -> bool:
 
 
 def _with_kinds(system: System, joins: dict[int, tuple[int, int, str]]) -> list[Residue]:
-    """What a backbone joins is polymer. A lone residue with the name of a cap or a base is not."""
+    """Mark what a backbone joins as polymer. A lone residue with the name of a cap or a base is not."""
     kinds = {index - back: kind for index, (_, _, kind) in joins.items() for back in (0, 1)}
     residues = [residue._replace(kind=kinds.get(index, residue.kind)) for index, residue in enumerate(system.residues)]
     for index, residue in enumerate(residues):
@@ -138,7 +138,7 @@ def _with_elements(residue: Residue) -> Residue:
 
 
 def _with_strands(residues: list[Residue], joins: dict[int, tuple[int, int, str]], breaks: set[int]) -> list[Residue]:
-    """Chains that the topology marks keep their numbers. If it marks none, each strand is one, but for gaps."""
+    """Number the chains as the topology does. If it marks none, each strand is one, gaps apart."""
     is_unmarked = residues[0].chain == residues[-1].chain
     strand = chain = 0
     result, last_polymer = [residues[0]._replace(chain=0, strand=0)], residues[0]
@@ -164,7 +164,7 @@ def _with_strands(residues: list[Residue], joins: dict[int, tuple[int, int, str]
 
 
 def _credible_bonds(system: System, cells: Cells, xyz: Array, breaks: set[int]) -> Indices:
-    """The topology's bonds, less those between atoms of different residues that never come close."""
+    """Return the topology's bonds, less those between atoms of different residues that never come close."""
     first, second = np.sort(system.residue_of[system.bonds], axis=1).T
     between = np.flatnonzero(first != second)
     lengths = cells.lengths(xyz, system.bonds[between]).min(axis=0)
@@ -179,7 +179,7 @@ def _is_steady(lengths: Array) -> Array:
 
 
 def _covalent_bonds(system: System, fragment: Indices, cells: Cells, xyz: Array) -> Indices:
-    """Between fragments whose heavy atoms stay at a bond's length, as in ligands, sugars and disulfide bridges."""
+    """Join fragments whose heavy atoms stay at a bond's length, as in ligands, sugars and disulfide bridges."""
     atoms = np.flatnonzero(system.is_heavy & ~system.is_kind(*SOLVENTS, "ion"))
     if len(np.unique(fragment[atoms])) < 2:
         return _as_pairs([])
@@ -197,7 +197,7 @@ def _covalent_bonds(system: System, fragment: Indices, cells: Cells, xyz: Array)
 
 
 def _bonds_within_residues(system: System, fragment: Indices, cells: Cells, xyz: Array) -> Indices:
-    """The shortest links that tie loose hydrogens, virtual sites and beads to their residue."""
+    """Return the shortest links that tie loose hydrogens, virtual sites and beads to their residue."""
     firsts, bonds = system.starts[:-1], [_as_pairs([])]
     is_loose = fragment != fragment[firsts][system.residue_of]
     solvent = np.flatnonzero(is_loose & system.is_kind(*SOLVENTS))
@@ -220,7 +220,7 @@ def _bonds_within_residues(system: System, fragment: Indices, cells: Cells, xyz:
 
 
 def _bonds_between_beads(system: System, fragment: Indices, cells: Cells, xyz: Array) -> Indices:
-    """Between consecutive residues of one bead each that keep their distance, whatever they are called."""
+    """Join consecutive residues of one bead each that keep their distance, whatever they are called."""
     is_bead = np.array([len(r.atoms) == 1 and r.kind == "other" for r in system.residues])
     is_same_chain = np.diff([residue.chain for residue in system.residues]) == 0
     firsts = system.starts[:-2][is_bead[:-1] & is_bead[1:] & is_same_chain]

@@ -8,7 +8,7 @@ from vampnet_plugin.data.molecules.system import System
 
 
 def select(system: System, selection: str | None) -> Indices:
-    """The atoms of an mdtraj selection; without one, all but the surroundings."""
+    """Return the atoms of an mdtraj selection; without one, all but the surroundings."""
     if selection is None:
         atoms = np.flatnonzero(is_solute(system))
         if not len(atoms):

@@ -50,12 +50,12 @@ class _KnownResidue(MdtrajResidue):  # type: ignore[misc]
 
 
 def graph(bonds: Indices, n_atoms: int) -> csr_matrix:
-    """The bonds as a sparse matrix."""
+    """Return the bonds as a sparse matrix."""
     return coo_matrix((np.ones(len(bonds)), tuple(bonds.T)), shape=(n_atoms, n_atoms)).tocsr()
 
 
 def fragments(bonds: Indices, n_atoms: int) -> Indices:
-    """For each atom, a number that it shares with those that bonds lead to."""
+    """For each atom, return a number that it shares with those that bonds lead to."""
     return np.asarray(connected_components(graph(bonds, n_atoms), directed=False)[1], dtype=np.int64)
 
 
@@ -71,7 +71,7 @@ class System:
 
     @classmethod
     def of(cls, topology: md.Topology) -> "System":
-        """As the topology has it."""
+        """Make a system that is just as the topology has it."""
         residues = []
         for _, group in groupby(map(topology.atom, range(topology.n_atoms)), lambda atom: id(atom.residue)):
             atoms = list(group)
@@ -85,7 +85,7 @@ class System:
         return cls(residues, bonds.reshape(-1, 2), **extras)  # type: ignore[arg-type]
 
     def pack(self) -> Array:
-        """As compressed JSON, in bytes."""
+        """Return the system as compressed JSON, in bytes."""
         chains = [
             [
                 [r.name, r.number, r.segment, list(zip(r.atoms, r.elements, strict=True))]
@@ -100,7 +100,7 @@ class System:
 
     @classmethod
     def unpack(cls, packed: Array) -> "System":
-        """The inverse of :meth:`pack`."""
+        """Restore a system from the result of :meth:`pack`."""
         chains, bonds, *rest = json.loads(zlib.decompress(packed.tobytes()))
         residues = [_residue(chain, *fields) for chain, members in enumerate(chains) for fields in members]
         angles = tuple(rest[0]) if rest and rest[0] else None
@@ -135,20 +135,20 @@ class System:
         return np.asarray(~is_hydrogen & ~(has_hydrogens & (elements == "VS")))
 
     def is_kind(self, *kinds: str) -> Array:
-        """For each atom, whether its residue is of one of these kinds."""
+        """Say for each atom whether its residue is of one of these kinds."""
         return np.asarray(np.array([residue.kind in kinds for residue in self.residues])[self.residue_of])
 
     def atoms_of(self, residue: int) -> dict[str, int]:
-        """The atoms of a residue by their standard names."""
+        """Return the atoms of a residue by their standard names."""
         return {name: int(self.starts[residue]) + i for i, name in enumerate(self.residues[residue].standard_atoms)}
 
     def name(self, atom: int) -> str:
-        """``CA``."""
+        """Return an atom's name, such as ``CA``."""
         residue = self.residue_of[atom]
         return self.residues[residue].atoms[atom - self.starts[residue]]  # type: ignore[no-any-return]
 
     def label(self, atom: int) -> str:
-        """``ALA2:CA``."""
+        """Return an atom's name with its residue, such as ``ALA2:CA``."""
         return f"{self.residue_labels[self.residue_of[atom]]}:{self.name(atom)}"
 
     @cached_property
@@ -176,7 +176,7 @@ class System:
         return replace(self, residues=renamed)
 
     def request(self, size: int) -> Request:
-        """What a reader needs to give chunks of ``size`` frames of this system."""
+        """Return what a reader needs to give chunks of ``size`` frames of this system."""
         return Request(size, self.n_atoms, self.cell_angles)
 
     @cached_property

@@ -39,7 +39,7 @@ class Assembler(NamedTuple):
 
     @classmethod
     def of(cls, system: System, wanted: Indices, chains: Indices) -> "Assembler":
-        """For the ``wanted`` atoms and those that lead to them. ``chains`` are the molecules of the complex."""
+        """Plan the mending of the ``wanted`` atoms and those that lead to them. ``chains`` make up the complex."""
         molecule_of, n_atoms = system.molecule_of, system.n_atoms
         molecules = np.unique(molecule_of[wanted])
         molecules = np.concatenate([chains, np.setdiff1d(molecules, chains)]) if len(molecules) > 1 else molecules
@@ -62,7 +62,7 @@ class Assembler(NamedTuple):
         return cls(atoms, order, place[parents[atoms]], *_flat(members), *_flat([place[m] for m in marks]), n_chains)
 
     def __call__(self, xyz: Array, cells: Cells) -> tuple[Array, Array]:
-        """The ``(frames, atoms, 3)`` coordinates, and each frame's longest bond."""
+        """Return the ``(frames, atoms, 3)`` coordinates, and each frame's longest bond."""
         whole, longest = np.empty((len(xyz), len(self.atoms), 3), np.float32), np.empty(len(xyz), np.float32)
         xyz = np.require(xyz, np.float32, ["C", "W"])
         _unwrap(xyz, *cells, *(a.astype(np.uint32) for a in (self.atoms, self.order)), self.parents, whole, longest)
@@ -72,7 +72,7 @@ class Assembler(NamedTuple):
         return whole, np.sqrt(longest)
 
     def places(self, atoms: Indices) -> Indices:
-        """Where atoms of the system are in the result."""
+        """Return where atoms of the system are in the result."""
         return np.asarray(np.searchsorted(self.atoms, atoms))
 
 

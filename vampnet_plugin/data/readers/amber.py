@@ -16,7 +16,7 @@ FIELD, FIELDS_PER_LINE = 8, 10
 
 
 def read_prmtop(path: Path) -> md.Topology:
-    """With residues counted from one, and the ``cell_angles`` that text trajectories leave out."""
+    """Read a prmtop, with residues counted from one and the ``cell_angles`` that text trajectories leave out."""
     topology = md.load_prmtop(str(path))
     for residue in topology.residues:
         residue.resSeq = residue.index + 1
@@ -33,7 +33,7 @@ def _numbers(lines: list[bytes]) -> Array:
 
 
 def read_mdcrd(path: Path, request: Request) -> Iterator[Chunk]:
-    """Fixed columns, which run together where coordinates are large."""
+    """Read a text trajectory. mdtraj would take every cell for rectangular, and fail on replica-exchange lines."""
     return batched(_frames(path, request), request.size)
 
 

@@ -38,7 +38,7 @@ class Stored(NamedTuple):
 
 
 def hdf5_convention(path: Path) -> str:
-    """The usual suffix of the convention for trajectories that an HDF5 file follows; empty for a file of features."""
+    """Return the usual suffix of the trajectory convention that an HDF5 file follows, or "" if it holds features."""
     with _reading(path), h5py.File(path, "r") as file:
         return ".h5" if "coordinates" in file and "topology" in file else ".h5md" if "h5md" in file else ""
 
@@ -79,7 +79,7 @@ def _dataset_chunks(dataset: Any) -> Iterator[Array]:
 
 
 def _datasets(file: h5py.File, path: Path) -> dict[str, Stored]:
-    """Each array once, through links too, which h5py's own walk passes over."""
+    """Find each array once. Links are followed, which h5py's own walk passes over."""
     found, seen, groups = {}, {file["/"].id}, [("", file)]
     for prefix, group in groups:
         for name in sorted(group, key=lambda name: not isinstance(group.get(name, getlink=True), h5py.HardLink)):
@@ -120,7 +120,7 @@ def _read_all(path: Path, stored: dict[str, Stored], keys: list[str] | None, fol
 
 
 def _read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dict[str, Array]:
-    """The arrays of a file by name, in natural order; a ``.npy`` file's one array is named ""."""
+    """Return the arrays of a file by name, in natural order; a ``.npy`` file's one array is named ""."""
     suffix = path.suffix.lower()
     with _reading(path):
         if suffix == ".npy":
@@ -140,7 +140,7 @@ def _read_arrays(path: Path, keys: list[str] | None, folder: Path | None) -> dic
 
 
 def read_tables(path: Path, keys: list[str] | None, layout: str | None, folder: Path | None) -> list[Table]:
-    """One table per trajectory in the file. An array named as a time is the clock of those beside it."""
+    """Read one table per trajectory in the file. An array named as a time is the clock of those beside it."""
     if path.suffix.lower() in HDF5_SUFFIXES and not any(key.strip("/").startswith("iterations") for key in keys or ()):
         with _reading(path):
             file = h5py.File(path, "r")

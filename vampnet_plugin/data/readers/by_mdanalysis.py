@@ -22,7 +22,7 @@ def _mdanalysis() -> Any:
 
 
 def _element(symbol: str, mass: float) -> Any:
-    """By its symbol, or else by its mass. Hydrogens may have been made heavier."""
+    """Find an atom's element by its symbol, or else by its mass. Hydrogens may have been made heavier."""
     try:
         return md.element.get_by_symbol(symbol)
     except KeyError:
@@ -33,19 +33,19 @@ def _element(symbol: str, mass: float) -> Any:
 
 
 def _options(name: str, path: Path) -> dict[str, str]:
-    """LAMMPS notes the columns of its atoms in a comment, which MDAnalysis does not read."""
+    """Tell MDAnalysis the columns of a LAMMPS file's atoms. It does not read the comment that gives them."""
     found = re.search(rb"^\s*Atoms\s*#\s*(\w+)", path.read_bytes(), re.M) if name == "DATA" else None
     return {"atom_style": _ATOM_STYLES[found[1]]} if found and found[1] in _ATOM_STYLES else {}
 
 
 def _named_by_content(elements: list[Any]) -> str:
-    """A name for a residue that has none, by which water and ions are known."""
+    """Return a name for a residue that has none, by which water and ions are known."""
     symbols = sorted(element.symbol for element in elements)
     return "HOH" if symbols == ["H", "H", "O"] else symbols[0].upper() if len(symbols) == 1 else "MOL"
 
 
 def read_topology(name: str, path: Path) -> md.Topology:
-    """Of the format that MDAnalysis calls ``name``. LAMMPS has no names, so its atoms are named by their types."""
+    """Read a topology of the format that MDAnalysis calls ``name``. LAMMPS atoms are named by their types."""
     universe = _mdanalysis().Universe(str(path), topology_format=name, to_guess=(), **_options(name, path))
     atoms, topology = universe.atoms, md.Topology()
 
@@ -69,7 +69,7 @@ def read_topology(name: str, path: Path) -> md.Topology:
 
 
 def read_frames(name: str, path: Path, request: Request) -> Iterator[Chunk]:
-    """Of the format that MDAnalysis calls ``name``."""
+    """Read the frames of a file in the format that MDAnalysis calls ``name``."""
     return batched(_frames(name, path, request.n_atoms), request.size)
 
 

@@ -23,13 +23,13 @@ def _nameless(n_atoms: int) -> md.Topology:
 
 
 def read_topology(path: Path) -> md.Topology:
-    """Of a format that holds one."""
+    """Read the topology of a file whose format holds one."""
     _check_gsd(path)
     return md.load_hdf5(str(path), frame=0).topology if path.suffix == ".hdf5" else md.load_topology(str(path))
 
 
 def read_psf(path: Path) -> md.Topology:
-    """mdtraj refuses a residue number such as 82A. Without its letter, the residue's atoms still tell it apart."""
+    """Read a PSF without the letter of a residue number such as 82A, which mdtraj would refuse."""
     with tempfile.TemporaryDirectory() as folder:
         text = re.sub(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )", rb"\1 ", path.read_bytes())
         (plain := Path(folder) / "plain.psf").write_bytes(text)
@@ -37,7 +37,7 @@ def read_psf(path: Path) -> md.Topology:
 
 
 def read_whole(path: Path, request: Request) -> Iterator[Chunk]:
-    """A format with a topology that mdtraj cannot read in pieces."""
+    """Read a format that has a topology, and that mdtraj cannot read in pieces."""
     _check_gsd(path)
     whole = from_mdtraj(md.load(str(path)))
     if path.suffix == ".gsd":  # its "times" are step numbers
@@ -53,24 +53,24 @@ def read_mol2(path: Path, request: Request) -> Iterator[Chunk]:
 
 
 def read_streamed(path: Path, request: Request) -> Iterator[Chunk]:
-    """A format with a topology that mdtraj can read in pieces."""
+    """Read a format that has a topology, and that mdtraj can read in pieces."""
     with md.open(str(path)) as file:
         while len(frames := file.read_as_traj(n_frames=request.size)):
             yield from_mdtraj(frames)
 
 
 def read_bare(path: Path, request: Request) -> Iterator[Chunk]:
-    """A format without a topology."""
+    """Read a format that has no topology."""
     return map(from_mdtraj, md.iterload(str(path), chunk=request.size, top=_nameless(request.n_atoms)))
 
 
 def read_restart(path: Path, request: Request) -> Iterator[Chunk]:
-    """The one frame of an Amber restart."""
+    """Read the one frame of an Amber restart file."""
     yield from_mdtraj(md.load(str(path), top=_nameless(request.n_atoms)))
 
 
 def read_netcdf(path: Path, request: Request) -> Iterator[Chunk]:
-    """Whatever its suffix."""
+    """Read an Amber NetCDF trajectory, whatever its suffix."""
     with NetCDFTrajectoryFile(str(path)) as file:
         while len((frames := file.read(request.size))[0]):
             xyz, times, lengths, angles = frames

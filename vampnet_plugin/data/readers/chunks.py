@@ -32,7 +32,7 @@ class Chunk(NamedTuple):
     remark: str | None = None
 
     def part(self, rows: slice | list[int]) -> "Chunk":
-        """Some of the frames."""
+        """Return some of the frames."""
         cells, times, steps = (None if values is None else values[rows] for values in self[1:4])
         return Chunk(self.xyz[rows], cells, times, steps)
 
@@ -46,7 +46,7 @@ class Request(NamedTuple):
 
 
 def cell_vectors(lengths: Array | None, angles: Array | None) -> Array | None:
-    """From lengths in nm and angles in degrees; zero where they describe no cell."""
+    """Make cell vectors from lengths in nm and angles in degrees. They are zero where those describe no cell."""
     if lengths is None or angles is None:
         return None
     # mdtraj checks the angles frame by frame, which takes as long as reading a protein; they seldom change.
@@ -57,13 +57,13 @@ def cell_vectors(lengths: Array | None, angles: Array | None) -> Array | None:
 
 
 def from_mdtraj(frames: md.Trajectory) -> Chunk:
-    """mdtraj gives the integers 0, 1, 2 where a format has no times."""
+    """Make a chunk of an mdtraj trajectory, which has the times 0, 1, 2 where the format has none."""
     times = frames.time.astype(frames.time.dtype.newbyteorder("=")) if frames.time.dtype.kind == "f" else None
     return Chunk(frames.xyz, cell_vectors(frames.unitcell_lengths, frames.unitcell_angles), times)
 
 
 def batched(frames: Iterable[Chunk], size: int) -> Iterator[Chunk]:
-    """Chunks of ``size`` from single frames, whose fields lack the first axis."""
+    """Gather single frames, whose fields lack the first axis, into chunks of ``size``."""
     frames = iter(frames)
     while batch := list(islice(frames, size)):
         xyz, *rest = ([frame[field] for frame in batch] for field in range(4))

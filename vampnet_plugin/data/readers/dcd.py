@@ -34,7 +34,7 @@ def muted() -> Iterator[None]:
 
 
 def _promise(path: Path) -> tuple[int, int]:
-    """The number of frames in the header, and the bytes after the last whole frame; zeros for an unusual layout."""
+    """Return the header's frame count and the bytes after the last whole frame, or zeros for an unusual layout."""
     with path.open("rb") as file:
         header = file.read(96)
         if len(header) < 96 or header[4:8] != b"CORD":
@@ -49,7 +49,7 @@ def _promise(path: Path) -> tuple[int, int]:
 
 
 def _cells(lengths: Array | None, angles: Array | None) -> Array | None:
-    """CHARMM stores a symmetric matrix of cell vectors in the place of lengths and angles."""
+    """Return the cell vectors. CHARMM stores them as a symmetric matrix, in the place of lengths and angles."""
     if lengths is None or angles is None:
         return None
     cells = cell_vectors(lengths * ANGSTROM, angles)
@@ -60,7 +60,7 @@ def _cells(lengths: Array | None, angles: Array | None) -> Array | None:
 
 
 def read_dcd(path: Path, request: Request) -> Iterator[Chunk]:
-    """The header's time step is not used: converters and strides leave it wrong."""
+    """Read a DCD file. The header's time step is not used, since converters and strides leave it wrong."""
     (promised, spare_bytes), n_frames = _promise(path), 0
     with muted():
         file = DCDTrajectoryFile(str(path))

@@ -64,7 +64,7 @@ _READING = threading.RLock()  # the readers' libraries, the warning filters and 
 
 
 def suffix_of(path: Path) -> str:
-    """The extension that names the format, looking past compression."""
+    """Return the extension that names the format, looking past compression."""
     suffix = (path.with_suffix("") if path.suffix.lower() in _OPENERS else path).suffix.lower()
     return ".cif" if suffix == ".mmcif" else suffix  # mdtraj 1.10 knows only the short spelling
 
@@ -76,7 +76,7 @@ def _opening(path: Path) -> bytes:
 
 
 def format_of(path: Path) -> Format | None:
-    """The format of an MD file, or None. Where programs share a suffix, the content decides."""
+    """Return the format of an MD file, or None. Where programs share a suffix, the content decides."""
     suffix = suffix_of(path)
     if suffix in HDF5_SUFFIXES:
         return FORMATS.get(hdf5_convention(path))
@@ -91,7 +91,7 @@ def format_of(path: Path) -> Format | None:
 
 @contextmanager
 def _plain(path: Path) -> Iterator[Path]:
-    """The file under a name with its suffix in lower case, and not compressed."""
+    """Provide the file uncompressed, and under a name whose suffix is in lower case."""
     if path.suffix == suffix_of(path):
         yield path
         return
@@ -129,7 +129,7 @@ def _guarded(path: Path, fault: Callable[[str], Exception]) -> Iterator[None]:
 
 
 def read_topology(path: Path) -> md.Topology:
-    """The topology as the file gives it."""
+    """Read the topology as the file gives it."""
     if not path.is_file():
         raise FileNotFoundError(f"The topology file {path} does not exist.")
 
@@ -150,7 +150,7 @@ def read_topology(path: Path) -> md.Topology:
 
 
 def count_frames(path: Path) -> int | None:
-    """The number of frames, where the format tells without being read."""
+    """Return the number of frames, where the format tells without being read."""
     if path.suffix not in (".dcd", ".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5"):
         return None
     # read_chunks names any fault.
@@ -160,7 +160,7 @@ def count_frames(path: Path) -> int | None:
 
 
 def read_chunks(path: Path, request: Request) -> Iterator[Chunk]:
-    """All frames of a file."""
+    """Read all frames of a file, a chunk at a time."""
     readers, n_frames = format_of(path), 0
     if readers is None or readers.frames is None:
         raise ValueError(f"{path} holds no frames. If it is the topology, pass it as top= (--top).")

@@ -14,7 +14,7 @@ _TRR_HEADER = struct.Struct(">3i12s13i")
 
 
 def read_xtc(path: Path, request: Request) -> Iterator[Chunk]:
-    """Through mdtraj."""
+    """Read an XTC file with mdtraj."""
     with XTCTrajectoryFile(str(path)) as file:
         while len((frames := file.read(request.size))[0]):
             xyz, times, steps, cells = frames
@@ -22,7 +22,7 @@ def read_xtc(path: Path, request: Request) -> Iterator[Chunk]:
 
 
 def read_trr(path: Path, request: Request) -> Iterator[Chunk]:
-    """Frames with only velocities or forces are passed over; mdtraj would fill them with whatever is in memory."""
+    """Read the frames that have positions. mdtraj would fill the others with whatever is in memory."""
     return batched(_trr_frames(path), request.size)
 
 

@@ -13,12 +13,12 @@ _ENDINGS = ("", "u", "s", "su")
 
 
 def read_dump(path: Path, request: Request) -> Iterator[Chunk]:
-    """A dump counts steps, but does not say how long one is."""
+    """Read a LAMMPS dump. It counts steps, but does not say how long one is."""
     return batched(_frames(path), request.size)
 
 
 def _cell(words: list[str], rows: Array) -> tuple[Array, Array]:
-    """The origin and the vectors. The bounds of a tilted cell are those of the box around it."""
+    """Return the origin and the vectors. The bounds of a tilted cell are those of the box around it."""
     if "abc" in words:
         return rows[:, 3], rows[:, :3]
     xy, xz, yz = rows[:, 2] if "xy" in words else np.zeros(3)

@@ -24,17 +24,17 @@ LAYOUTS = ("atoms", "trajectories")
 
 
 def is_pyemma_source(data: object) -> bool:
-    """Whether ``data`` is a PyEMMA reader or stage, judged without importing PyEMMA."""
+    """Say whether ``data`` is a PyEMMA reader or stage, judged without importing PyEMMA."""
     return all(hasattr(type(data), name) for name in ("iterator", "number_of_trajectories", "dimension"))
 
 
 def is_md_trajectory(data: object) -> bool:
-    """Whether ``data`` is an mdtraj trajectory."""
+    """Say whether ``data`` is an mdtraj trajectory."""
     return hasattr(data, "xyz") and hasattr(data, "topology")
 
 
 def is_molecular_or_file(data: object) -> bool:
-    """Whether ``data`` still has to be read or featurized."""
+    """Say whether ``data`` still has to be read or featurized."""
     first: Any = data
     for _ in range(2):  # an inner list holds the parts of a trajectory
         first = first[0] if isinstance(first, list | tuple) and first else first
@@ -42,7 +42,7 @@ def is_molecular_or_file(data: object) -> bool:
 
 
 def is_array_like(data: object) -> bool:
-    """Whether ``data`` is one array, tensor or table rather than a collection of them."""
+    """Say whether ``data`` is one array, tensor or table rather than a collection of them."""
     if isinstance(data, list | tuple):
         return bool(data) and (np.isscalar(data[0]) or (type(data[0]) in (list, tuple) and _is_rows(data)))
     if isinstance(data, np.ndarray):
@@ -55,7 +55,7 @@ def _is_rows(nested: list[Any] | tuple[Any, ...]) -> bool:
 
 
 def as_numbers(values: Any, label: str) -> Array:
-    """``values`` as a real numpy array, without a copy where possible."""
+    """Return ``values`` as a real numpy array, without a copy where possible."""
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()
@@ -73,7 +73,7 @@ def as_numbers(values: Any, label: str) -> Array:
 
 
 def as_frames(array: Array, label: str) -> Array:
-    """One trajectory as ``(frames, features)``."""
+    """Return one trajectory as ``(frames, features)``."""
     if array.ndim == 2:
         return array
     if array.ndim == 1 or (array.ndim == 3 and array.shape[2] == 3):
@@ -82,7 +82,7 @@ def as_frames(array: Array, label: str) -> Array:
 
 
 def unstack(array: Array, label: str, layout: str | None = None, n_features: int | None = None) -> list[Array]:
-    """The trajectories in one array, which may be a 3-D stack of them."""
+    """Return the trajectories in one array, which may be a 3-D stack of them."""
     if array.ndim != 3:
         return [as_frames(array, label)]
     if layout is None and array.shape[2] == 3 and n_features is not None and array.shape[1] > 1:
@@ -155,7 +155,7 @@ def _from_pyemma(source: Any) -> Trajectories:
 
 
 def from_tables(tables: list[Table], timestep_ps: float | None = None) -> Trajectories:
-    """Tables with the same columns as trajectories."""
+    """Make trajectories from tables that have the same columns."""
     for table in tables[1:]:
         if table.names != tables[0].names and table.values.shape[1] == tables[0].values.shape[1]:
             raise ValueError(
@@ -168,7 +168,7 @@ def from_tables(tables: list[Table], timestep_ps: float | None = None) -> Trajec
 
 
 def as_tables(data: Any, columns: Columns | None, layout: str | None) -> list[list[Table]]:
-    """Objects as trajectories of tables. An inner list of 2-D arrays or DataFrames holds the parts of one."""
+    """Turn objects into trajectories of tables. An inner list of 2-D arrays or DataFrames holds one's parts."""
     items = [data] if hasattr(data, "columns") else data
     if type(items) in (list, tuple) and all(map(_has_parts, items)):
         return [[table for (table,) in as_tables(list(parts), columns, layout)] for parts in items]
@@ -220,13 +220,13 @@ def _convert(data: Any, n_features: int | None) -> Trajectories:
 
 
 def looks_like_pairs(data: object) -> bool:
-    """Whether deeptime would read ``data`` as the two ends of time-lagged pairs."""
+    """Say whether deeptime would read ``data`` as the two ends of time-lagged pairs."""
     shapes = [getattr(item, "shape", None) for item in data] if type(data) is tuple and len(data) == 2 else [None]
     return shapes[0] is not None and shapes[0] == shapes[-1]
 
 
 def warn_of_pairs(data: object) -> None:
-    """A tuple of two arrays means different things here and in deeptime."""
+    """Warn of a tuple of two arrays, which means different things here and in deeptime."""
     if looks_like_pairs(data):
         warn(
             "Reading a tuple of two arrays as two trajectories. If they are the two ends of time-lagged pairs, pass "
@@ -235,12 +235,12 @@ def warn_of_pairs(data: object) -> None:
 
 
 def as_trajectories(data: Any, n_features: int | None = None) -> Trajectories:
-    """``data`` as trajectories whose shapes agree. ``n_features``, if known, settles ambiguous shapes."""
+    """Return ``data`` as trajectories whose shapes agree. A known ``n_features`` settles ambiguous shapes."""
     return checked(_convert(data, n_features))
 
 
 def checked(trajectories: Trajectories) -> Trajectories:
-    """The same trajectories, once they have frames and equally many features."""
+    """Check that the trajectories have frames and equally many features, and return them."""
     if not any(trajectories.lengths):
         raise ValueError("The data is empty: it has no frames.")
     if len(trajectories) > MAX_TRAJECTORIES:

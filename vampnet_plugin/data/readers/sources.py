@@ -14,7 +14,7 @@ Structures: TypeAlias = Path | md.Trajectory
 
 
 def chunks_of(item: Structures, label: str, request: Request) -> Iterator[Chunk]:
-    """All of its frames."""
+    """Yield all frames of a source, a chunk at a time."""
     if isinstance(item, Path):
         return formats.read_chunks(item, request)
     if not len(item):
@@ -27,12 +27,12 @@ def chunks_of(item: Structures, label: str, request: Request) -> Iterator[Chunk]
 
 
 def first_frames(item: Structures, label: str, request: Request) -> Chunk:
-    """Its first chunk."""
+    """Return the first chunk of a source."""
     return next(chunks_of(item if isinstance(item, Path) else item.slice(slice(request.size), False), label, request))
 
 
 def own_topology(item: Structures) -> md.Topology | None:
-    """The topology that comes with the frames, if any."""
+    """Return the topology that comes with the frames, if any."""
     if not isinstance(item, Path):
         return item.topology
     readers = formats.format_of(item)
@@ -40,5 +40,5 @@ def own_topology(item: Structures) -> md.Topology | None:
 
 
 def count_frames(item: Structures) -> int:
-    """The number of frames, or zero where only reading would tell."""
+    """Return the number of frames, or zero where only reading would tell."""
     return (formats.count_frames(item) or 0) if isinstance(item, Path) else len(item)

@@ -48,12 +48,12 @@ class Table:
         return self.step * self.time_unit_ps if self.step and self.time_unit_ps else None
 
     def rows(self, rows: slice | Array) -> "Table":
-        """Some of the rows."""
+        """Return some of the rows."""
         times, logs = (None if values is None else values[rows] for values in (self.times, self.log_weights))
         return replace(self, values=self.values[rows], times=times, log_weights=logs)
 
     def followed_by(self, other: "Table") -> "Table":
-        """With the rows of the next part."""
+        """Return this table followed by the rows of the next part."""
         other = other._take(other.places(self.names)) if self.names and other.names != self.names else other
         pairs = (self.times, other.times), (self.log_weights, other.log_weights)
         times, logs = (
@@ -62,7 +62,7 @@ class Table:
         return replace(self, values=np.concatenate([self.values, other.values]), times=times, log_weights=logs)
 
     def period(self, place: int) -> float | None:
-        """The declared period of a column."""
+        """Return the declared period of a column."""
         return self.periods.get(self.names[place]) if self.names else None
 
     def column(self, name: str) -> Array:
@@ -80,7 +80,7 @@ class Table:
         return [name for name in self.bias_columns() or forces if np.ptp(self.column(name)) > 0]
 
     def _describing_bias(self) -> list[int]:
-        """PLUMED names all that an action gives ``label.component``, so the label of a bias marks the rest."""
+        """Find the columns about a bias. PLUMED names them ``label.component``, so one label marks them all."""
         biases = self.bias_columns()
         labels = [f"{found[1]}." for name in biases if (found := _BIAS.fullmatch(name)) and found[1]]
         prefixes = _COLVARS_OTHER if self.is_from_colvars else tuple(labels)
@@ -111,7 +111,7 @@ class Table:
         return self._take([place for place in range(self.values.shape[1]) if place not in places]) if places else self
 
     def places(self, columns: Columns) -> list[int]:
-        """The positions of columns given by name or by position among the features."""
+        """Return the positions of columns given by name or by position among the features."""
         n_columns = self.values.shape[1]
         places = []
         for column in columns:
@@ -127,7 +127,7 @@ class Table:
         return places
 
     def select(self, columns: Columns | None) -> "Table":
-        """Only these columns, in this order; without any, all that do not describe a bias."""
+        """Keep only these columns, in this order. If none are given, keep all that do not describe a bias."""
         if columns is not None:
             return self._take(self.places(columns))
         return self.without(self._describing_bias())
@@ -145,7 +145,7 @@ class Table:
         return replace(self, values=values, names=(*(rest.names or ()), *added))
 
     def runs(self, repair: bool = False) -> list["Table"]:
-        """The table as evenly spaced trajectories. Runs that continue one another exactly are joined."""
+        """Return the table as evenly spaced trajectories. Runs that continue one another exactly are joined."""
         times = self.times
         if times is None:
             return [self]
@@ -178,7 +178,7 @@ def _counts_up(column: Array, evenly: bool = False) -> bool:
 
 
 def from_dataframe(frame: Any, label: str, columns: Columns | None = None) -> Table:
-    """A pandas DataFrame as a table. An index that is named as a time is its time column."""
+    """Return a pandas DataFrame as a table. An index that is named as a time is its time column."""
     if _TIME.fullmatch(str(frame.index.name)):
         frame = frame.reset_index()
     names = [str(name) for name in frame.columns]

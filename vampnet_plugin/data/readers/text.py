@@ -52,7 +52,7 @@ def _numbers(lines: list[Line], delimiter: str | None, width: int, used: list[in
 
 
 def _declared_names(comments: list[Line], width: int, path: Path) -> tuple[list[str] | None, float | None, bool]:
-    """Names from PLUMED or GROMACS headers, the default time unit, and whether the run was restarted."""
+    """Return the names in a PLUMED or GROMACS header, the default time unit, and whether the run was restarted."""
     fields = [(line.number, line.text.split()[2:]) for line in comments if line.text.split()[:2] == ["#!", "FIELDS"]]
     for number, names in fields:
         if names != fields[0][1] or len(names) != width:
@@ -74,7 +74,7 @@ def _declared_names(comments: list[Line], width: int, path: Path) -> tuple[list[
 
 
 def _comment_names(comments: list[Line], first_row: int, delimiter: str | None, width: int) -> list[str] | None:
-    """Names in the comment just above the data, where ``numpy.savetxt`` and OpenMM put them."""
+    """Return the names in the comment just above the data, where ``numpy.savetxt`` and OpenMM put them."""
     above = [line.text.strip().lstrip("#").strip() for line in comments if line.number < first_row]
     for splitter in (delimiter, ",", None) if above else ():
         cells = split_cells(re.sub(r"\s+([(\[])", r"\1", above[-1]), splitter)
@@ -84,7 +84,7 @@ def _comment_names(comments: list[Line], first_row: int, delimiter: str | None, 
 
 
 def read_text(path: Path, columns: Columns | None = None) -> Table:
-    """The table in a text file. Columns that are not chosen need not hold numbers."""
+    """Read the table in a text file. Columns that are not chosen need not hold numbers."""
     comments, rows, header, sample, delimiter, has_repeated_header, is_from_colvars = read_layout(path)
     width = len(sample)
     declared, default_unit, restarted = _declared_names(comments, width, path)
@@ -111,7 +111,7 @@ def read_text(path: Path, columns: Columns | None = None) -> Table:
 
 
 def _periods(comments: list[Line]) -> dict[str, float]:
-    """From PLUMED's lines ``#! SET min_phi -pi``."""
+    """Read the periods of columns from PLUMED's lines such as ``#! SET min_phi -pi``."""
     bounds = {}
     for line in comments:
         if found := re.fullmatch(r"#!\s+SET\s+(min|max)_(\S+)\s+([-+]?)([\d.]*(?:e[-+]?\d+)?)\*?(pi)?\s*", line.text):
@@ -122,7 +122,7 @@ def _periods(comments: list[Line]) -> dict[str, float]:
 
 
 def _resolution(times: Array) -> float:
-    """How coarsely the times were printed, if that is fine enough to be rounding rather than a gap."""
+    """Return how coarsely the times were printed, if that is fine enough to be rounding rather than a gap."""
     step = abs(float(np.median(np.diff(times)))) if len(times) > 1 else 0.0
     for decimals in range(9):
         if np.allclose(times, np.round(times, decimals), rtol=0, atol=1e-10):

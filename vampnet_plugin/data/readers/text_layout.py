@@ -72,7 +72,7 @@ def has_number(cells: list[str]) -> bool:
 
 
 def _delimiter(lines: list[Line], path: Path) -> str | None:
-    """The delimiter of the last lines. None means white space."""
+    """Return the delimiter of the last lines. None means white space."""
     tail = [line.text for line in lines[-_PROBE_LINES:]][-max(1, len(lines) // 2) :]
     for delimiter in (";", "\t", "|"):
         if sum(delimiter in text.strip() for text in tail) > len(tail) / 2:
@@ -99,7 +99,7 @@ def _delimiter(lines: list[Line], path: Path) -> str | None:
 
 
 def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple[list[str] | None, int]:
-    """The column names, and the position of the first row of data; the last line is one."""
+    """Return the column names, and the position of the first row of data; the last line is one."""
     kinds = [bool(NUMBER.fullmatch(cell)) for cell in split_cells(lines[-1].text, delimiter)]
     names = None
     for index, line in enumerate(lines[:-1]):
@@ -123,7 +123,7 @@ def _split_header(lines: list[Line], delimiter: str | None, width: int) -> tuple
 
 
 def _fits(cells: list[str], kinds: list[bool]) -> bool:
-    """Whether a row is data, perhaps faulty, rather than a header or a title such as "2024 run"."""
+    """Say whether a row is data, perhaps faulty, rather than a header or a title such as "2024 run"."""
     is_number = [bool(re.fullmatch(r"[-+.,\d]*\d[-+.,\deE]*", cell) or NUMBER.fullmatch(cell)) for cell in cells]
     if len(cells) == len(kinds) and sum(is_number) > len(cells) / 2:
         return True

@@ -16,7 +16,7 @@ from vampnet_plugin.exceptions import listing, warn, whole_number
 from vampnet_plugin.interop.export import plumed
 from vampnet_plugin.interop.export.network import OUTPUTS, Exportable, Outputs, features_read
 from vampnet_plugin.interop.export.positions import FromPositions
-from vampnet_plugin.training.network import on_cpu_by_default
+from vampnet_plugin.training.torch_state import on_cpu_by_default
 
 
 @dataclass(frozen=True, repr=False)

@@ -33,7 +33,7 @@ class Exportable(NamedTuple):
 
 
 def features_read(model: Exportable) -> Array:
-    """Whether the network reads each feature. Of very many it reads few, and a simulation need not compute the rest."""
+    """Say whether the network reads each feature. A simulation need not compute those that it ignores."""
     everything = np.arange(len(model.network.mean))
     for layer in model.network.lobes.first.children():
         if isinstance(layer, Products) and layer.n_kept:

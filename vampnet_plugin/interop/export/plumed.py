@@ -29,7 +29,7 @@ class Unsupported(Exception):
 
 
 def _serials(atoms: Indices) -> str:
-    """PLUMED counts from one, and takes ranges."""
+    """List atoms for PLUMED, which counts from one and takes ranges."""
     runs = np.split(atoms + 1, np.flatnonzero(np.diff(atoms) != 1) + 1)
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ",".join(map(str, run)) for run in runs)
 
@@ -71,7 +71,7 @@ def _aligned(block: Block, tag: str, template: Path) -> Lines:
 
 
 def _template(featurizer: Featurizer, block: Block) -> Iterator[str]:
-    """Equal occupancies give each atom the same weight in the fit."""
+    """Write the reference structure. Equal occupancies give each atom the same weight in the fit."""
     assert featurizer.reference is not None
     if block.atoms.max() >= 99_999:
         raise Unsupported("the template of 'aligned' is a PDB file, which cannot number these atoms.")
@@ -135,7 +135,7 @@ def _tabular(provenance: Provenance) -> Lines:
 
 
 def _narrowed(lines: list[str], labels: list[str], is_read: Array) -> Lines:
-    """Only the actions behind the features that the network reads. A constant holds the places of the others."""
+    """Keep only the actions behind the features that the network reads. A constant stands in for the others."""
     arguments = [label if read else _UNUSED for label, read in zip(labels, is_read, strict=True)]
     needed, actions = set(arguments), []
     for line in reversed(lines):
@@ -152,7 +152,7 @@ def _narrowed(lines: list[str], labels: list[str], is_read: Array) -> Lines:
 def files(
     provenance: Provenance, featurizer: Featurizer | None, module: Path, n_outputs: int, is_read: Array
 ) -> dict[Path, str]:
-    """The text of each file, the input first. ``module`` is the TorchScript file beside them."""
+    """Return the text of each file, the input first. ``module`` is the TorchScript file beside them."""
     if re.search(r"\s", module.name):
         raise Unsupported("PLUMED cannot read a file name with a space.")
     template = module.with_name(f"{module.stem}.template.pdb")

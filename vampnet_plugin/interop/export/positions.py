@@ -95,12 +95,12 @@ class FromPositions(nn.Module):
         self.parts, self.network, self.is_scalar, self.n_atoms = parts, network, is_scalar, system.n_atoms
 
     def example(self) -> tuple[Tensor, ...]:
-        """Arguments to trace it with."""
+        """Return arguments with which to trace the module."""
         positions = torch.tensor(np.random.default_rng(0).random((self.n_atoms, 3)))
         return (positions, torch.eye(3, dtype=torch.float64))[: 1 + self.needs_cell]
 
     def describe(self) -> str:
-        """How to call it."""
+        """Describe how to call the exported module."""
         cell = ", and the cell's three vectors" * self.needs_cell
         return (
             f"It takes the positions of {self.n_atoms:,} atoms in nm, with molecules whole and chains together{cell}."

@@ -34,7 +34,7 @@ class Equilibrium(KoopmanModel):
         self.stationary_distribution = populations
 
     def timescales(self, k: int | None = None) -> Array:
-        """Unknown."""
+        """Return no physical timescales, since the bias has changed them."""
         return super().timescales(k) * np.nan
 
 
@@ -53,7 +53,7 @@ class BiasedBootstrap(Bootstrap):
         return self._population_records() + [record("free energy", *e, "kT", index=i) for i, e in enumerate(energies)]
 
     def table(self) -> TextTable:
-        """The populations and free energies with their intervals."""
+        """Tabulate the populations and free energies with their intervals."""
         prior = self.prior
         columns = prior.stationary_distribution, *self.interval(), prior.free_energies, *self.interval("free_energies")
         rows = [
@@ -67,7 +67,7 @@ class BiasedBootstrap(Bootstrap):
 
 
 def _effective(weights: Array) -> float:
-    """Kish's number of equally weighted frames that would do as well."""
+    """Return Kish's ``sum(w)^2 / sum(w^2)``: the number of equally weighted frames that would do as well."""
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
@@ -80,26 +80,26 @@ class BiasedKinetics(Kinetics):
     weights: Array
 
     def require_dynamics(self) -> NoReturn:
-        """Always refuses."""
+        """Raise an error, since a biased run has no physical dynamics."""
         raise ValueError(
             f"{NO_KINETICS}. model.bootstrap gives populations; for rates, add unbiased runs and use vp.tram."
         )
 
     def _sums(self, n_blocks: int) -> Array:
-        """The weight in each state, for blocks of equally many frames that have any."""
+        """Return the weight in each state, for blocks of equally many frames that have any."""
         states, n_states = np.concatenate(self.dtrajs())[self.weights > 0], self.rows[0:1].shape[1]
         places = np.arange(len(states)) * n_blocks // len(states) * n_states + states
         return np.bincount(places, self.weights[self.weights > 0], n_blocks * n_states).reshape(n_blocks, n_states)
 
     def koopman(self, lagtime: Lag | None = None) -> Equilibrium:
-        """The populations, and no timescales."""
+        """Return a model that has the populations, and no timescales."""
         (sums,) = self._sums(1)
         return Equilibrium(self.moments(self.frames(lagtime)).combine(), sums / sums.sum())
 
     def resample(
         self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None, block_length: Lag | None = None
     ) -> Bootstrap:
-        """Blocks must outlast the slowest process of the run as it was simulated, since frames are averaged."""
+        """Resample blocks that are longer than the slowest process of the run as it was simulated."""
         prior, plain = self.koopman(lagtime), Kinetics(self.rows, self.data, self.lagtime)
         slowest = estimate(plain.moments(self.lagtime).combine(), False).timescales().max(initial=1.0)
         n_blocks = int(np.clip(len(self.rows) / (BLOCK_TIMESCALES * slowest), FEWEST_BLOCKS, MOST_BLOCKS))
@@ -113,19 +113,19 @@ class BiasedKinetics(Kinetics):
         return BiasedBootstrap.of([prior, *samples], Resampling(edges, np.vstack([np.ones(len(sums)), weights])))
 
     def reweighting(self, n_samples: int = 200, seed: int | None = 0, lagtime: Lag | None = None) -> Reweighting:
-        """The weights of the bias already give equilibrium."""
+        """Return no further reweighting, since the weights of the bias already give equilibrium."""
         return Reweighting(self, self.resample(n_samples, seed, lagtime), None)
 
     def bootstrap(self, *arguments: Any, **options: Any) -> Bootstrap:
-        """The uncertainty of populations and free energies."""
+        """Return the uncertainty of populations and free energies."""
         return self.resample(*arguments, **options)
 
     def equilibrium_weights(self, lagtime: Lag | None = None) -> list[Array]:
-        """Those of the bias."""
+        """Return the weights that undo the bias."""
         return Frames(self.data).split(self.weights / self.weights.sum())
 
     def findings(self, model: KoopmanModel, events: Events) -> list[str]:
-        """Few effective frames, and states that the runs do not keep returning to."""
+        """Warn of few effective frames, and of states that the runs do not keep returning to."""
         dtrajs, findings = self.dtrajs(), []
         states = np.concatenate(dtrajs)
         sizes = [_effective(self.weights[states == state]) for state in range(model.n_states)]
@@ -169,5 +169,5 @@ class BiasedKinetics(Kinetics):
 
 
 def kinetics_class(is_biased: bool) -> type[Kinetics]:
-    """The analyses that suit the data."""
+    """Return the class whose analyses suit the data."""
     return BiasedKinetics if is_biased else Kinetics

@@ -19,7 +19,7 @@ QUANTITIES = ("k_on", "k_off", "free_energy")
 
 
 def molar(concentration: float | str | None, data: Trajectories) -> tuple[float, str]:
-    """The ligand's concentration in mol/L, and where it came from."""
+    """Return the ligand's concentration in mol/L, and where it came from."""
     provenance = data.provenance
     if concentration is None:
         if provenance.cell_volume is None:
@@ -126,7 +126,7 @@ class Binding(ShownAsTable):
         ]
 
     def table(self) -> TextTable:
-        """The constants with their intervals."""
+        """Tabulate the constants with their intervals."""
         rows = []
         for name, unit, rates in (("k_on", "/M/s", self.on), ("k_off", "/s", self.off)):
             low, high = self.interval(name)

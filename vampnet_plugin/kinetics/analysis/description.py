@@ -114,7 +114,7 @@ class StateDescriptions(ShownAsTable):
 
 
 def _has_surface(frames: md.Trajectory) -> bool:
-    """mdtraj needs each atom's element, and ends the whole process if two atoms coincide."""
+    """Say whether mdtraj can compute a surface. It needs elements, and ends the process if two atoms coincide."""
     has_elements = all(atom.element.atomic_number for atom in frames.topology.atoms)
     return has_elements and not any(cKDTree(xyz).query_pairs(COINCIDING_NM) for xyz in frames.xyz)
 

@@ -26,7 +26,7 @@ def _weighted(kinetics: Estimates, rows: slice) -> Array:
 
 
 def state_means(kinetics: Estimates, values: Any = None) -> Array:
-    """The membership-weighted mean of per-frame ``values`` in each state; by default of the features."""
+    """Return the membership-weighted mean of per-frame ``values`` in each state; by default of the features."""
     shape: tuple[int, ...] = (kinetics.data.n_features,)
     frames = Frames(kinetics.data)
     if values is not None:
@@ -53,15 +53,15 @@ class FeatureRanking(ShownAsTable):
         return [(self.names[index], float(correlations[index])) for index in order]
 
     def for_state(self, state: int) -> list[tuple[str, float]]:
-        """The features that best tell a state from the rest; positive means larger in the state."""
+        """Return the features that best tell a state from the rest; positive means larger in the state."""
         return self._best(self.states[state])
 
     def for_process(self, process: int) -> list[tuple[str, float]]:
-        """The features that best follow a slow process; 0 is the slowest."""
+        """Return the features that best follow a slow process; 0 is the slowest."""
         return self._best(self.processes[process])
 
     def by_residue(self, data: Trajectories) -> tuple[list[str], Array]:
-        """The residues behind the features, and for each state the largest absolute correlation of each one's."""
+        """Return the residues behind the features, and each one's largest absolute correlation with each state."""
         featurizer = data.provenance.featurizer
         if featurizer is None or all(block.kind == "function" for block in featurizer.blocks):
             raise ValueError("Residues need data that vp.load made from MD files, with built-in features.")
@@ -77,7 +77,7 @@ class FeatureRanking(ShownAsTable):
         return [{"of": label, "feature": name, "correlation": value} for label, best in ranked for name, value in best]
 
     def table(self) -> TextTable:
-        """The best features of each state and process."""
+        """Tabulate the best features of each state and process."""
         rows = [
             [label, ", ".join("{feature} ({correlation:+.2f})".format(**each) for each in best)]
             for label, best in groupby(self.records(), itemgetter("of"))
@@ -106,7 +106,7 @@ def rank_features(kinetics: Estimates, eigenvectors: Array, top: int) -> Feature
 
 
 def representative_frames(kinetics: Estimates, n_frames: int, seed: int | None) -> list[Array]:
-    """For each state, ``(trajectory, frame)`` rows drawn from the frames that belong to it most clearly."""
+    """For each state, return ``(trajectory, frame)`` rows drawn from the frames that belong to it most clearly."""
     whole_number("n_frames", n_frames)
     rng, frames = np.random.default_rng(seed), Frames(kinetics.data)
     pieces = list(spans(len(frames), CHUNK_PAIRS))
@@ -123,13 +123,13 @@ def representative_frames(kinetics: Estimates, n_frames: int, seed: int | None) 
 
 
 def state_splits(coarse: Estimates, fine: Estimates) -> Array:
-    """``[i, j]`` is the share of all frames in state ``i`` of ``coarse`` and state ``j`` of ``fine``."""
+    """Return the shares of all frames that are in each state of ``coarse`` (rows) and of ``fine`` (columns)."""
     joint = np.sum([_weighted(coarse, rows).T @ fine.rows[rows] for rows in spans(len(fine.rows), CHUNK_PAIRS)], axis=0)
     return np.asarray(joint / joint.sum())
 
 
 def log_odds(memberships: Array, rare_states: list[list[int]]) -> Array:
-    """For each process, the logarithm of the membership in its rarer side over that in the other.
+    """For each process, return the logarithm of the membership in its rarer side over that in the other.
 
     Eigenfunctions are all but constant within a state. These coordinates keep changing there.
     """
@@ -141,5 +141,5 @@ def log_odds(memberships: Array, rare_states: list[list[int]]) -> Array:
 
 
 def sides(rare_states: list[list[int]], n_states: int) -> Array:
-    """Whether each state, by row, is on the rarer side of each process."""
+    """Say whether each state, by row, is on the rarer side of each process."""
     return np.array([[state in states for states in rare_states] for state in range(n_states)], dtype=bool)

@@ -628,7 +628,7 @@ class Kinetics(Estimates):
         return parts[0] if self.is_one_array else parts
 
     def dtrajs(self) -> list[Array]:
-        """Each frame's most probable state, for deeptime's discrete estimators."""
+        """Return each frame's most probable state, for deeptime's discrete estimators."""
         return Frames(self.data).split(self.likeliest_states())
 
     def equilibrium_weights(self, lagtime: Lag | None = None) -> list[Array]:

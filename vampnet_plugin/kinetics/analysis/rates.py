@@ -28,7 +28,7 @@ QUANTITIES = ("mfpt", "rate", "free_energy")
 
 
 def states_of(name: str, states: int | Iterable[int], n_states: int) -> list[int]:
-    """One state or several, as a checked list."""
+    """Check one state or several, and return them as a list."""
     items = list(states) if isinstance(states, Iterable) else [states]
     if not items:
         raise ValueError(f"{name} holds no state.")
@@ -245,7 +245,7 @@ class Rates(ShownAsTable):
         return rows + [record("pathway " + " to ".join(map(str, each.states)), each.share) for each in self.pathways]
 
     def table(self) -> TextTable:
-        """The three quantities in physical units, and the pathways."""
+        """Tabulate the three quantities in physical units, and the pathways."""
         step, (slowest, fastest), energies = self.timestep_ps, self.interval("rate"), self.interval("free_energy")
         rates = f"{format_rate(slowest, step)} to" if slowest else "at most"
         rows = [
@@ -280,7 +280,7 @@ class RateAnalysis:
         return Rates(source, target, self)
 
     def lifetime(self, state: int) -> Rates:
-        """The passage from a state to any other."""
+        """Return the passage from a state to any other."""
         return self.between(state, np.delete(np.arange(self.bootstrap.prior.n_states), state))
 
     @cached_property
@@ -292,7 +292,7 @@ class RateAnalysis:
         return np.asarray(factors)
 
     def widening(self, source: list[int], target: list[int]) -> Array:
-        """The factors by which unseen data and longer lags widen the interval of the passage's main process."""
+        """Return the factors by which unseen data and longer lags widen the interval of the passage's main process."""
         model = self.bootstrap.prior
         centres = model.overlap @ model.eigenvectors[:, 1:].real
         sizes = np.maximum(model.overlap.sum(axis=1), 1e-300)

@@ -38,7 +38,7 @@ def allocation(rates: Array, frames: Array, n_runs: int, run_length: int) -> Arr
 
 
 def restart_frames(kinetics: "Kinetics", n_frames: int, run_length: int | None, seed: int | None) -> Array:
-    """``(trajectory, frame)`` rows, spread over each state so that the runs start in local equilibrium."""
+    """Return ``(trajectory, frame)`` rows, spread over each state so that the runs start in local equilibrium."""
     rates, rng, frames = kinetics.rate_matrix(), np.random.default_rng(seed), Frames(kinetics.data)
     length = int(np.median(kinetics.data.lengths)) if run_length is None else run_length
     states, chosen = np.concatenate(kinetics.dtrajs()), []

@@ -54,13 +54,13 @@ def block_edges(pairs: Pairs, slowest: float, block_length: int | None = None, w
 
 
 def _variance_before(pairs: Pairs, weights: Array) -> Array:
-    """The summed squares of the weights of the pairs before each pair, and of all."""
+    """Return the summed squares of the weights of the pairs before each pair, and of all."""
     squares = (weights[pairs.starts(np.arange(len(pairs)))] / weights.max()) ** 2
     return np.concatenate([[0], np.cumsum(squares)])
 
 
 def _weighted_cuts(pairs: Pairs, weights: Array, edges: Indices, n_blocks: int) -> Indices:
-    """Further cuts through the blocks that hold more than twice their share of the squared weights."""
+    """Cut further through the blocks that hold more than twice their share of the squared weights."""
     before, bounds = _variance_before(pairs, weights), pairs.count_before(edges)
     cuts = []
     for first, stop in pairwise(bounds):
@@ -71,7 +71,7 @@ def _weighted_cuts(pairs: Pairs, weights: Array, edges: Indices, n_blocks: int) 
 
 
 def effective_blocks(pairs: Pairs, edges: Indices, weights: Array | None) -> float:
-    """How many equal blocks would pin the variance down as well, by Satterthwaite's ``sum(v)^2 / sum(v^2)``."""
+    """Count the equal blocks that would pin the variance down as well: Satterthwaite's ``sum(v)^2 / sum(v^2)``."""
     if weights is None:
         return len(edges) - 1
     variances = np.diff(_variance_before(pairs, weights)[pairs.count_before(edges)])
@@ -79,7 +79,7 @@ def effective_blocks(pairs: Pairs, edges: Indices, weights: Array | None) -> flo
 
 
 def block_weights(n_blocks: int, n_samples: int, seed: int | None, n_effective: float | None = None) -> Array:
-    """Random weights for the blocks, one row per sample.
+    """Draw random weights for the blocks, one row per sample.
 
     They are continuous (Rubin's Bayesian bootstrap), so no sample loses a state that only one block visits.
     Their spread is raised just enough to turn a normal interval into Student's, which few blocks call for.

@@ -90,7 +90,7 @@ def stationary_moments(matrix: Array, populations: Array, sampled: Moments, reve
 def equilibrium(rates: Array, functions: Array, sampled: Moments) -> Array:
     """Return the populations that a solution of the equations in :mod:`memory` leaves unchanged. Some may be negative.
 
-    Sets of states that never exchange keep their sampled proportions.
+    They solve ``pi Q = 0``. Sets of states that never exchange keep their sampled proportions.
     """
     inverse = functions.T @ sampled.overlap  # since the functions are orthonormal on the data
     resolution = 0.1 / sampled.n_pairs / max(float(np.linalg.norm(rates[1:, 1:], 2)), 1e-300)

@@ -133,7 +133,7 @@ class Estimates:
 
     @cached_property
     def delay_scan(self) -> DelayScan | None:
-        """The timescales at ever longer delays, or None if no process outlasts a delay that the runs allow."""
+        """The timescales at ever longer delays, or None if no process is slower than a delay that the runs allow."""
         delays = candidate_delays(self.lagtime, min(self.longest_lag(), typical_length(self.data) // 2))
         if self.data.paired or self.n_states == 1 or not delays:
             return None

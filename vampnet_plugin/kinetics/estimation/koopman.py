@@ -22,7 +22,7 @@ REWEIGHTED_FLOOR = 1e-4  # of a state's sampled population, and of its variance
 
 
 def implied_timescales(eigenvalues: Array, lagtime: int) -> Array:
-    """Relaxation times ``-lagtime / ln|eigenvalue|`` in frames, infinite where nothing decays."""
+    """Return the relaxation times ``-lagtime / ln|eigenvalue|`` in frames. They are infinite without decay."""
     # Sampling noise can lift a modulus just above one; that is "too slow to resolve", not a negative time.
     moduli = np.minimum(np.abs(eigenvalues), 1.0)
     with np.errstate(divide="ignore"):
@@ -36,9 +36,10 @@ def whitening(covariance: Array) -> Array:
 
 
 def orthogonaliser(overlap: Array) -> Array:
-    """The matrix ``T`` that makes ``memberships @ T`` as uncorrelated as crisp states of the same populations.
+    """Return the ``T`` that makes ``memberships @ T`` as uncorrelated as crisp states of the same populations.
 
-    This is Löwdin's orthogonalisation, the smallest such change. It is the identity for crisp states.
+    It is ``T = D^-1/2 (D^-1/2 C00 D^-1/2)^-1/2 D^1/2``, with the populations on the diagonal of ``D``. This is Löwdin's
+    orthogonalisation (J. Chem. Phys. 18, 365, 1950), the smallest such change. It is the identity for crisp states.
     """
     roots = np.sqrt(np.maximum(overlap.sum(axis=1), 1e-300))
     values, axes = np.linalg.eigh(overlap / np.outer(roots, roots))
@@ -49,7 +50,8 @@ def orthogonaliser(overlap: Array) -> Array:
 class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
     """The dynamics of memberships at one lag: ``E[chi(t + lag)] = chi(t) @ koopman_matrix``.
 
-    The rows of the matrix sum to one; where states overlap, entries can be negative.
+    The matrix is the least-squares estimate ``C00^-1 C0t`` (Mardt et al., Nat. Commun. 9, 5, 2018). Its rows sum to
+    one. Where states overlap, its entries can be negative.
 
     A reversible model's matrix obeys ``pi_i K_ij = pi_j K_ji``. Overlapping states cannot satisfy that, so it
     acts on ``memberships @ basis``: the same populations and timescales, and the same states where they are crisp.
@@ -110,7 +112,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
 
     @property
     def is_resolved(self) -> Array:
-        """For each process, whether it outlasts the lag."""
+        """For each process, whether it is slower than the lag."""
         return np.asarray(np.abs(self.eigenvalues[1:]) > RESOLVED)
 
     @property
@@ -128,7 +130,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         return [part @ self.basis for part in values] if isinstance(values, list) else values @ self.basis
 
     def transform(self, data: Any) -> Any:
-        """The memberships of ``data``."""
+        """Return the memberships of ``data``."""
         return self.memberships(data)
 
     @property
@@ -162,7 +164,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
         return np.column_stack([np.ones(self.n_states), vectors * phases])
 
     def timescales(self, k: int | None = None) -> Array:
-        """The ``k`` slowest relaxation times in frames, from the eigenvalues' moduli."""
+        """Return the ``k`` slowest relaxation times in frames, from the eigenvalues' moduli."""
         return implied_timescales(self._spectrum[0], self.lagtime)[: None if k is None else whole_number("k", k)]
 
     @property
@@ -210,7 +212,7 @@ class KoopmanModel(TransferOperatorModel):  # type: ignore[misc]
 
 
 def vamp_model(moments: Moments) -> CovarianceKoopmanModel:
-    """deeptime's singular value decomposition of these moments."""
+    """Return deeptime's singular value decomposition of these moments."""
     covariances = moments.covariances()
     if min(np.linalg.eigvalsh(c)[-1] for c in (covariances.cov_00, covariances.cov_tt)) < 2e-6:
         flat = np.zeros((moments.n_states, 1))  # deeptime refuses a rank of zero
@@ -219,7 +221,7 @@ def vamp_model(moments: Moments) -> CovarianceKoopmanModel:
 
 
 def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | None = None) -> float:
-    """The VAMP-r score on ``test`` of the ``dim`` leading singular functions of ``train``, plus the constant's 1."""
+    """Return the VAMP-r score on ``test`` of the ``dim`` leading singular functions of ``train``, plus one."""
     if not (r.upper() in ("E", "VAMPE", "VAMP1", "VAMP2") if isinstance(r, str) else r in (1, 2)):
         raise ValueError(f"r must be 1, 2 or 'E', got {r!r}.")
     model = vamp_model(train)
@@ -238,7 +240,10 @@ def vamp_score(train: Moments, test: Moments, r: float | str = 2, dim: int | Non
 
 
 def equilibrium_moments(moments: Moments) -> Moments:
-    """The moments under deeptime's Koopman reweighting, which corrects where trajectories were started."""
+    """Return the moments under deeptime's Koopman reweighting, which corrects where trajectories were started.
+
+    Each pair gets the weight ``chi(t) @ u``, where ``C00^-1 Ct0 u = u`` (Wu et al., J. Chem. Phys. 146, 154104, 2017).
+    """
     plain = KoopmanModel(moments)
     if plain.never_decays.any() or not plain._whitening.size:
         # deeptime would take the largest eigenvalue, which is then not the stationary one, or one of several.
@@ -253,7 +258,7 @@ def equilibrium_moments(moments: Moments) -> Moments:
 
 
 def _empties(model: KoopmanModel, sampled: Moments) -> bool:
-    """Whether a state is reweighted down to nothing, which leaves only noise to tell how fast it is left.
+    """Say whether a state is reweighted down to nothing, which leaves only noise to tell how fast it is left.
 
     Its population alone need not show that, since soft memberships give it a little of the other states' frames.
     """
@@ -266,7 +271,10 @@ def _empties(model: KoopmanModel, sampled: Moments) -> bool:
 
 
 def with_eigenvalues_of(source: KoopmanModel, model: KoopmanModel) -> KoopmanModel:
-    """The reversible ``model``, with each process decaying like the one of ``source`` that it resembles most."""
+    """Let each process of the reversible ``model`` decay like the one of ``source`` that it resembles most.
+
+    This adds ``sum((wanted_i - lambda_i) l_i l_i^T)`` to ``C0t``, with the left eigenvectors ``l_i``. The step is ours.
+    """
     (values, vectors), (wanted, others) = model._spectrum, source._spectrum
     covariance, second, n = model.moments.covariances().cov_00, model.moments.second, model.n_states
     left = covariance @ vectors
@@ -278,7 +286,7 @@ def with_eigenvalues_of(source: KoopmanModel, model: KoopmanModel) -> KoopmanMod
 
 
 def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
-    """``plain`` if it is sound, or else the model of ``(1 - s) * its moments + s * the time-symmetric moments``.
+    """Return ``plain`` if it is sound, or else the model of ``(1 - s) * moments + s * time-symmetric moments``.
 
     Where the data crosses a barrier more often one way than back, least squares extrapolates the drift to negative
     populations or to eigenvalues above one. Counting the ``sampled`` pairs backwards as well supplies the missing
@@ -288,7 +296,7 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
     time-symmetric one.
 
     A pair counted backwards supplies a return but also halves the rate of leaving. Where a reversible model is
-    adjusted, it therefore takes its eigenvalues from the estimate without detailed balance.
+    adjusted, it therefore takes its eigenvalues from the estimate without detailed balance. The procedure is ours.
     """
     has_populations = (plain.stationary_distribution >= 0).all() and not _empties(plain, sampled)
     if has_populations and not plain.never_decays.any():
@@ -320,6 +328,6 @@ def physical(plain: KoopmanModel, sampled: Moments) -> KoopmanModel:
 
 
 def estimate(moments: Moments, reversible: bool, memberships: Callable[..., Any] | None = None) -> KoopmanModel:
-    """The least-squares, or the reweighted and symmetrised, Koopman model; made :func:`physical` if it is not."""
+    """Estimate the least-squares, or the reweighted and symmetrised, Koopman model, and make it :func:`physical`."""
     plain = KoopmanModel(equilibrium_moments(moments).symmetrised() if reversible else moments, reversible, memberships)
     return physical(plain, moments)

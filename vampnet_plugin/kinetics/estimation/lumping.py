@@ -62,7 +62,11 @@ class Lumped:
 
 
 def kept_processes(model: KoopmanModel, groups: Indices) -> Indices:
-    """Return the numbers of the processes that the unions tell apart best, one fewer than there are unions."""
+    """Return the numbers of the processes that the unions tell apart best, one fewer than there are unions.
+
+    Process ``k`` is rated by ``sum_A pi_A mean_A(psi_k)^2``, the variance of its eigenfunction that lies between the
+    unions ``A``. The rule is ours.
+    """
     (populations, means), unions = _state_means(model), unions_of(groups)
     shares = (np.abs((unions.T * populations) @ means) ** 2 / (populations @ unions)[:, None]).sum(axis=0)
     return np.sort(np.argsort(-shares.round(9), kind="stable")[: groups.max()])

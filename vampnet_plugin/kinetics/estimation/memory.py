@@ -174,7 +174,7 @@ class DelayScan:
 
     @classmethod
     def of(cls, sampled: Moments, delays: list[int], window: Callable[[int], Window]) -> "DelayScan":
-        """Scan ``delays`` for as long as a process outlasts them. ``window`` gives the resampled sums at a delay."""
+        """Scan ``delays`` while some process is still slower. ``window`` gives the resampled sums at a delay."""
         start = equations = Equations.uncorrected(sampled)
         windows = {0: window(0)}
         rates = equations.solve(windows)

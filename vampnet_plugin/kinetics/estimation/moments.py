@@ -38,39 +38,39 @@ class Moments:
         return np.asarray(instantaneous / instantaneous.sum())
 
     def combine(self, block_weights: Array | None = None) -> "Moments":
-        """The weighted sum over the blocks."""
+        """Return the weighted sum over the blocks."""
         weights = np.ones(len(self.second)) if block_weights is None else block_weights
         third = None if self.third is None else np.tensordot(weights, self.third, 1)
         return Moments(self.lagtime, self.n_pairs, np.tensordot(weights, self.second, 1), third)
 
     def reweighted(self, coefficients: Array) -> "Moments":
-        """The moments when each pair also has the weight ``memberships(t) @ coefficients``."""
+        """Return the moments when each pair also has the weight ``memberships(t) @ coefficients``."""
         assert self.third is not None
         return Moments(self.lagtime, self.n_pairs, np.tensordot(coefficients, self.third, 1))
 
     def reordered(self, order: Indices) -> "Moments":
-        """The moments of ``memberships[:, order]``."""
+        """Return the moments of ``memberships[:, order]``."""
         both = np.concatenate([order, order + self.n_states])
         third = None if self.third is None else self.third[np.ix_(order, both, both)]
         return Moments(self.lagtime, self.n_pairs, self.second[np.ix_(both, both)], third)
 
     def lumped(self, unions: Array) -> "Moments":
-        """The moments of ``memberships @ unions``, where ``unions[i, j]`` is one if state ``i`` belongs to ``j``."""
+        """Return the moments of ``memberships @ unions``. ``unions[i, j]`` is one if state ``i`` is part of ``j``."""
         both = np.kron(np.eye(2), unions)
         return Moments(self.lagtime, self.n_pairs, both.T @ self.second @ both)
 
     def symmetrised(self) -> "Moments":
-        """The moments of the pairs together with their time reversals."""
+        """Return the moments of the pairs together with their time reversals."""
         return Moments(self.lagtime, self.n_pairs, self.second + np.roll(self.second, self.n_states, axis=(0, 1)))
 
     def mean_and_covariance(self) -> tuple[Array, Array]:
-        """Of ``z``. Memberships sum to one, so the second moments hold the mean and the total weight."""
+        """Return the mean and covariance of ``z``. Memberships sum to one, so the second moments also hold the mean."""
         sums = self.second.sum(axis=1) / 2
         total = sums.sum() / 2
         return sums / total, self.second / total - np.outer(sums, sums) / total**2
 
     def covariances(self) -> CovarianceModel:
-        """The mean-free covariances, as deeptime's estimators take them."""
+        """Return the mean-free covariances, as deeptime's estimators take them."""
         (mean, joint), n = self.mean_and_covariance(), self.n_states
         return CovarianceModel(
             joint[:n, :n],
@@ -87,7 +87,7 @@ class Moments:
 def pair_chunks(
     memberships: Rows, pairs: Pairs, first: int, stop: int, timelagged: Rows | None = None
 ) -> Iterator[tuple[Indices, Array]]:
-    """The start frames and ``z`` of the pairs numbered ``first`` to ``stop``, in pieces."""
+    """Yield the start frames and ``z`` of the pairs numbered ``first`` to ``stop``, in pieces."""
     for piece in spans(stop - first, CHUNK_PAIRS):
         starts = pairs.starts_between(first + piece.start, first + piece.stop)
         window, local = slice(starts[0], starts[-1] + pairs.offset + 1), starts - starts[0]
@@ -114,7 +114,7 @@ def block_moments(
     with_third: bool = False,
     timelagged: Rows | None = None,
 ) -> Moments:
-    """The moments of the pairs that start between consecutive frame numbers in ``edges``."""
+    """Return the moments of the pairs that start between consecutive frame numbers in ``edges``."""
     bounds = np.array([0, len(pairs)]) if edges is None else pairs.count_before(edges)
     weights = None if weights is None else weights / weights.max()
     n = memberships[0:1].shape[1]

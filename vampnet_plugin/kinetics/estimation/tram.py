@@ -24,7 +24,7 @@ PIECES, PIECE_LAGS = 10, 20  # of each ensemble, for resampling; and their least
 def _solve(
     dtrajs: Sequence[Array], energies: Sequence[Array], ensembles: Array, lagtime: int, n_states: int
 ) -> TRAMModel:
-    """deeptime wants an ensemble's number for each frame, and samples of every ensemble."""
+    """Run deeptime's TRAM, which wants an ensemble's number for each frame, and samples of every ensemble."""
     used, numbers = np.unique(ensembles, return_inverse=True)
     ttrajs = [np.full(len(states), number, np.int32) for states, number in zip(dtrajs, numbers, strict=True)]
     biases = [np.ascontiguousarray(each[:, used]) for each in energies]
@@ -38,7 +38,7 @@ def _solve(
 
 
 def without_recrossings(states: Array, lagtime: int) -> Array:
-    """A visit shorter than the lag keeps the state before it.
+    """Remove recrossings: a visit that is shorter than the lag keeps the state before it.
 
     A run wavers at the barrier, and each waver would count as two passages.
     """
@@ -49,7 +49,7 @@ def without_recrossings(states: Array, lagtime: int) -> Array:
 
 
 def log_weights(energies: Sequence[Array], ensembles: Array) -> list[Array]:
-    """Of each frame in the unbiased ensemble, from the windows alone. With a single state, TRAM is MBAR."""
+    """Return each frame's unbiased log weight, from the windows alone. With a single state, TRAM is MBAR."""
     windows = np.flatnonzero(ensembles).tolist()  # the unbiased runs are not at equilibrium
     stride, used = 1 + sum(len(energies[i]) for i in windows) // MBAR_FRAMES, np.unique(ensembles[windows])
     sample = [energies[index][::stride] for index in windows]
@@ -124,14 +124,14 @@ class Runs:
         return int(np.sum([np.count_nonzero(np.diff(self.dtrajs[i])) for i in np.flatnonzero(self.ensembles == 0)]))
 
     def window_energies(self) -> Array:
-        """The unbiased free energy of each state, according to the windows alone."""
+        """Return the unbiased free energy of each state, according to the windows alone."""
         windows = np.flatnonzero(self.ensembles)
         states, logs = (np.concatenate([each[index] for index in windows]) for each in (self.dtrajs, self.logs))
         with np.errstate(divide="ignore"):
             return -np.log(np.bincount(states, np.exp(logs - logs.max()), self.n_states))
 
     def solve(self) -> tuple[TRAMModel, Array, MarkovStateModel | None]:
-        """TRAM's model of the windows, the unbiased populations, and the unbiased MSM if it connects the states.
+        """Return TRAM's model of the windows, the unbiased populations, and the unbiased MSM if it is connected.
 
         The MSM is the most likely reversible one with those populations (Trendelkamp-Schroer and Noé, Phys. Rev. X 6,
         011009, 2016). Within TRAM itself the unbiased runs would count as being at equilibrium within each state. Over
@@ -153,7 +153,7 @@ class Runs:
         return MaximumLikelihoodMSM(reversible=True, stationary_distribution_constraint=populations).fit_fetch(counts)
 
     def resampled(self, rng: np.random.Generator) -> "Runs":
-        """Within each ensemble, pieces of trajectories are drawn again. Each piece overhangs by one lag."""
+        """Draw pieces of trajectories again within each ensemble. Each piece overhangs by one lag."""
         drawn, lag = [], self.lagtime
         for ensemble in np.unique(self.ensembles):
             members, pieces = np.flatnonzero(self.ensembles == ensemble), []

@@ -111,7 +111,7 @@ class Visits(NamedTuple):
         np.add.at(counts, places, 1 if weights is None else weights[last_frames] / weights.mean())
         # The last frame of a trajectory can start no passage. Visits are cut where a block ends.
         stops = self.stops - (after < 0)
-        cuts = np.union1d(np.union1d(self.starts, stops), edges)
+        cuts = np.sort(np.concatenate([self.starts, stops, edges]))
         visit = np.searchsorted(self.starts, cuts[:-1], side="right") - 1
         is_inside = (visit >= 0) & (cuts[:-1] < np.append(stops, 0)[visit])
         lengths = np.diff(cuts if weights is None else np.append(0, np.cumsum(weights / weights.mean()))[cuts])
@@ -146,7 +146,10 @@ def state_visits(model: KoopmanModel, memberships: Rows, offsets: Indices) -> Vi
 
 
 def rough_lifetimes(model: KoopmanModel) -> Array:
-    """Return roughly how many frames each state lasts, from the diagonal of the Koopman matrix's logarithm."""
+    """Return roughly how many frames each state lasts, from the diagonal of the Koopman matrix's logarithm.
+
+    The rate of leaving state ``i`` is ``sum_k |r_ik l_ki| / t_k``, with the right and left eigenvectors. This is ours.
+    """
     rates = -np.log(np.clip(np.abs(model.eigenvalues), 0.05, 1)) / model.lagtime
     exits = np.abs(model.eigenvectors * np.linalg.pinv(model.eigenvectors).T) @ rates
     return np.asarray(1 / np.maximum(exits, 1e-300))

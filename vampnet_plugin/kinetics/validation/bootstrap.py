@@ -18,7 +18,7 @@ QUANTITIES = ("timescales", "stationary_distribution", "free_energies", "koopman
 
 
 def interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:
-    """The central interval along the first axis. It never interpolates, so infinite timescales are safe."""
+    """Return the central interval along the first axis. It never interpolates, so infinite timescales are safe."""
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence}.")
     tail = (1 - confidence) / 2
@@ -73,7 +73,7 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         return self.prior.lagtime
 
     def timescales(self, k: int | None = None) -> tuple[Array, Array]:
-        """The estimate and the ``(samples, k)`` resampled timescales, as deeptime's Bayesian models give them."""
+        """Return the estimate and the ``(samples, k)`` resampled timescales, as deeptime's Bayesian models do."""
         return self.prior.timescales(k), np.array([sample.timescales(k) for sample in self.samples])
 
     @property
@@ -82,13 +82,13 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         return self.prior.has_no_bound if self.events is None else lower_bounds(self.prior, self.events, self.held_out)
 
     def extreme_populations(self, confidence: float = 0.95) -> Array:
-        """Rows of populations that any interval must hold, since few events cannot rule them out."""
+        """Return rows of populations that any interval must hold, since few events cannot rule them out."""
         if self.events is None:
             return np.array([self.prior.stationary_distribution])
         return counting_populations(self.prior, self.events, confidence)
 
     def sampling_interval(self, quantity: str = "timescales", confidence: float = 0.95) -> tuple[Array, Array]:
-        """The samples' interval, and at least what few events leave open."""
+        """Return the samples' interval, and at least what few events leave open."""
         low, high = interval(self.evaluate_samples(quantity), confidence)
         if self.events is None or quantity == "koopman_matrix":
             return low, high
@@ -154,7 +154,7 @@ class Bootstrap(ShownAsTable, BayesianModel):  # type: ignore[misc]
         return rows + self._population_records()
 
     def table(self) -> TextTable:
-        """The timescales and populations with their intervals."""
+        """Tabulate the timescales and populations with their intervals."""
         rows = []
         for index, (time, low, high) in enumerate(zip(self.prior.timescales(), *self.interval(), strict=True)):
             remarks = [str(self.events.counts[index])] if self.events else []

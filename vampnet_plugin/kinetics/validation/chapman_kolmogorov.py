@@ -32,7 +32,7 @@ class MatrixPower(Observable):  # type: ignore[misc]
 
 
 def _excess(estimates: Array, predictions: Array, noise: Array, allowance: Array) -> Array:
-    """Each deviation over ``allowance`` plus a band that holds for all at once. ``noise`` has samples along axis 1."""
+    """Divide each deviation by ``allowance`` plus a band for all at once. Axis 1 of ``noise`` holds the samples."""
     noise = np.abs(noise - noise.mean(axis=1, keepdims=True))
     error = np.sqrt(np.square(noise).mean(axis=1)) + 1e-9
     band = np.quantile((noise / error[:, None]).swapaxes(0, 1).reshape(noise.shape[1], -1).max(axis=1), CONFIDENCE)

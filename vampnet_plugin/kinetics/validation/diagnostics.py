@@ -12,7 +12,7 @@ EMPTY_FRAMES = 1.0
 
 
 def state_findings(model: KoopmanModel) -> list[str]:
-    """Return one warning about any empty, duplicate, blurred and faint states."""
+    """Return one warning about any empty, duplicate, blurred and half-merged states."""
     findings, n = [], model.n_states
     overlap = model.overlap
     sampled = overlap.sum(axis=1)
@@ -52,24 +52,24 @@ def _blur_findings(purities: Array, lagtime: int) -> list[str]:
             f"distinct states. Timescales and eigenfunctions are unaffected. Try {' or '.join(remedies)}, with the "
             "default recipe."
         ]
-    faint = np.flatnonzero(purities < BLURRED)
-    if not len(faint):
+    merged = np.flatnonzero(purities < BLURRED)
+    if not len(merged):
         return []
-    shares = listing([f"{purity:.0%}" for purity in purities[faint]])
+    shares = listing([f"{purity:.0%}" for purity in purities[merged]])
     return [
-        f"State {listing(faint)} is faint: its frames belong to it by only {shares} on average. Its population and "
-        "transition probabilities are not those of a distinct state, and its timescale may be too short. "
-        f"Try {' or '.join(remedies)}."
+        f"State {listing(merged)} is half merged: its frames belong to it by only {shares} on average. Its "
+        "population and transition probabilities are not those of a distinct state, and its timescale may be too "
+        f"short. Try {' or '.join(remedies)}."
     ]
 
 
 def weight_findings(weights: Array) -> list[str]:
-    """Weights so uneven that a handful of frames decide everything."""
+    """Warn of weights that are so uneven that a handful of frames decide everything."""
     shares = weights / weights.sum()
     effective = 1 / (shares @ shares)
     if effective > min(FEW_WEIGHTED_FRAMES, len(weights) / 10):
         return []
     return [
-        f"The weights are so uneven that only about {effective:.0f} frames count, so all results are uncertain; "
-        "see model.bootstrap, and sample the heavily weighted region more."
+        f"The weights are so uneven that only about {effective:.0f} frames count, so all results are uncertain. "
+        "Quote the intervals of model.bootstrap, and sample the heavily weighted region more."
     ]

@@ -34,7 +34,7 @@ class Events(NamedTuple):
 
 
 def _progress_coordinates(model: KoopmanModel) -> tuple[Array, list[list[int]]]:
-    """Coefficients for which ``memberships @ c`` is about 0 on a process's common side and 1 on its rare side."""
+    """Return the ``c`` for which ``memberships @ c`` is about 0 on a process's common side and 1 on its rare one."""
     overlap = model.overlap
     populations = np.maximum(overlap.sum(axis=1), 1e-300)
     vectors = model.eigenvectors[:, 1:].real
@@ -83,7 +83,7 @@ def _is_few(model: KoopmanModel, events: Events) -> Array:
 
 
 def counting_interval(model: KoopmanModel, events: Events, confidence: float) -> tuple[Array, Array]:
-    """What the number of passages alone leaves open about each timescale; nothing where there are many.
+    """Return the interval that the count of passages alone gives each timescale. Many passages give none.
 
     Resampling a handful of waiting times understates their spread. A process relaxes at the sum of its two rates, to
     which the entries contribute the share ``p`` of the rarer side. So it is known as well as the mean of ``n``
@@ -97,7 +97,7 @@ def counting_interval(model: KoopmanModel, events: Events, confidence: float) ->
 
 
 def counting_populations(model: KoopmanModel, events: Events, confidence: float) -> Array:
-    """Rows of populations: the estimate, and the extremes that each process with few passages leaves open.
+    """Return rows of populations: the estimate, and the extremes that processes of few passages leave open.
 
     The odds of a side are a ratio of two mean waiting times, which has Fisher's F distribution.
     """

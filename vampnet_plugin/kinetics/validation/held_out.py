@@ -29,7 +29,7 @@ class HeldOut(NamedTuple):
     Attributes
     ----------
     timescales : in frames; NaN where nothing was held out
-    confirmed : whether the process outlasts the lag, shows in the unseen data, and is about as slow there
+    confirmed : whether the process is slower than the lag, shows in the unseen data, and is about as slow there
     samples : bootstrap samples of ``timescales``, one per row, if all the data was held out in turn
     n_networks : how many networks were judged: none, the model's own, or one per fold
     falls_short : whether the search's network with more states suggests a longer timescale of the same rank; None
@@ -64,7 +64,7 @@ class HeldOut(NamedTuple):
         return np.asarray(~self.confirmed & (self.n_networks > 0))
 
     def contradictions(self, model: KoopmanModel) -> list[list[float]]:
-        """Return the trained and the held-out correlation of each refuted process that outlasts the lag."""
+        """Return the trained and the held-out correlation of each refuted process that is slower than the lag."""
         trained = np.abs(model.eigenvalues[1:])
         with np.errstate(divide="ignore"):
             both = np.column_stack([trained, np.exp(-model.lagtime / self.timescales)])

@@ -134,8 +134,9 @@ class Evidence:
         smallest = model.plain.stationary_distribution.min()
         fault = f"a population of {smallest:.1%}" if smallest < -5e-4 else "a process or a population without bound"
         return [
-            f"The plain Koopman estimate has {fault}. All results therefore come from a physical one, which is moved "
-            f"{model.symmetrised_share:.0%} of the way to time symmetry. model.plain keeps the former."
+            f"The plain Koopman estimate has {fault}. To make it physical, the data is moved "
+            f"{model.symmetrised_share:.0%} of the way to time symmetry, by counting pairs backwards too. All results "
+            "come from that estimate, and model.plain keeps the unchanged one."
         ]
 
     def unconfirmed(self) -> list[str]:

@@ -1,15 +1,14 @@
 """Cutting slow coordinates into states."""
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import polar, qr
 
 from vampnet_plugin.arrays import Array, Indices
-
-ROTATIONS, STARTS = 10, 12
+from vampnet_plugin.training import settings
 
 
 def cut_states(coordinates: Array, weights: Array, n_states: int, stride: int = 1) -> Array:
-    """One-hot states from mean-free, uncorrelated slow coordinates of unit variance.
+    """Make one-hot states from mean-free, uncorrelated slow coordinates of unit variance.
 
     ``(1, coordinates)`` is rotated onto the axes, as in Yu and Shi's spectral clustering (ICCV 2003): distinct
     metastable states point in orthogonal directions, however rare they are. Unlike PCCA+ this needs neither detailed
@@ -23,14 +22,14 @@ def cut_states(coordinates: Array, weights: Array, n_states: int, stride: int = 
     directions = padded / np.linalg.norm(padded, axis=1, keepdims=True)
     weighted = np.multiply(padded.T, weights, order="C")
     sample = directions[::stride].copy(), weighted[:, ::stride].copy()
-    firsts = np.linspace(0, len(sample[0]) - 1, STARTS).astype(int)
+    firsts = np.linspace(0, len(sample[0]) - 1, settings.STARTS).astype(int)
     rotations = [_settled(_start(sample[0], first), *sample) for first in firsts]
     best = max(rotations, key=lambda rotation: np.square(_means(_labels(directions, rotation), weighted)).sum())
     return np.asarray(np.eye(n_states)[_labels(directions, _settled(best, directions, weighted))])
 
 
 def _start(directions: Array, first: int) -> Array:
-    """The rotation onto frame ``first`` and, in turn, the frames least like those before."""
+    """Return the rotation onto frame ``first`` and, in turn, the frames least like those before."""
     nudged = directions.T.copy(order="F")
     nudged[:, first] *= 2  # makes it the first pivot
     pivots = qr(nudged, overwrite_a=True, mode="raw", pivoting=True)[2]
@@ -38,9 +37,9 @@ def _start(directions: Array, first: int) -> Array:
 
 
 def _settled(rotation: Array, directions: Array, weighted: Array) -> Array:
-    """``rotation``, turned towards the means of its states until no frame changes state."""
+    """Turn ``rotation`` towards the means of its states until no frame changes state."""
     labels = np.full(len(directions), -1)
-    for _ in range(ROTATIONS):
+    for _ in range(settings.ROTATIONS):
         before, labels = labels, _labels(directions, rotation)
         if np.array_equal(labels, before):
             break
@@ -53,12 +52,10 @@ def _labels(directions: Array, rotation: Array) -> Indices:
 
 
 def _means(labels: Indices, weighted: Array) -> Array:
-    """Each state's, as a column, times the root of its population. Their squares sum to the variance explained."""
+    """Return each state's mean times the root of its population. Their squares sum to the variance explained."""
     sums = np.array([np.bincount(labels, row, len(weighted)) for row in weighted])
-    return np.asarray(sums / np.sqrt(sums[0] + 1e-12))
+    return np.asarray(sums / np.sqrt(sums[0] + settings.TINY))
 
 
 def _nearest_rotation(matrix: Array) -> Array:
-    """At this size scipy's ``polar`` takes almost twice as long."""
-    left, _, right = np.linalg.svd(matrix)
-    return np.asarray(left @ right)
+    return np.asarray(polar(matrix)[0])

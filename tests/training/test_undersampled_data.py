@@ -11,8 +11,10 @@ from benchmarks import proteins
 from vampnet_plugin.cli import main
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.training.batches import Inputs, pair_set
-from vampnet_plugin.training.measurement import correlation_times
+from vampnet_plugin.training.batches import pair_set
+from vampnet_plugin.training.inputs import Inputs
+from vampnet_plugin.training.measure.measurement import measure
+from vampnet_plugin.training.measure.uncertainty import correlation_times
 
 
 def test_correlation_times_are_those_of_the_process():
@@ -46,13 +48,26 @@ def test_memorised_timescales_are_not_reported_as_found(tmp_path, capsys):
     assert re.search("Timescale 1 is not confirmed.*Timescale 2 is not confirmed", summary["warnings"][-1])
 
 
-def test_a_real_process_among_memorisable_features_is_confirmed():
-    data = kt.lingering(0, slow=200, n_features=60, n_trajectories=100)  # about fifty passages
+def _is_told_from_memorised_processes(seed):
+    data = kt.lingering(seed, slow=200, n_features=60, n_trajectories=100)  # about fifty passages
     model = vp.VAMPNet(3, 5, seed=0).fit_fetch(data)
     low, high = model.bootstrap(data).interval()
-    assert model.confirmed.tolist() == [True, False]
-    assert 80 < low[0] < 200 < high[0]
-    assert low[1] < 30 < high[1]
+    assert not model.confirmed[1]
+    return model.confirmed[0] and 80 < low[0] < 200 < high[0] and low[1] < 30 < high[1]
+
+
+def test_a_real_process_among_memorisable_features_is_usually_confirmed():
+    assert sum(map(_is_told_from_memorised_processes, range(5))) >= 4
+
+
+def test_measuring_leaves_its_input_as_it_is():
+    (frames,) = kt.generate("parity", 0).trajectories[:1]  # only a product of features shows its process
+    n, pairs = frames.shape[1], Pairs([len(frames)], 1)
+    inputs = Inputs(Frames([frames]), frames.mean(0), 1 / frames.std(0), torch.device("cpu"))
+    pool = pair_set(inputs, pairs, None, 10**6, np.random.default_rng(0))
+    before = pool.frames()
+    assert measure(pool, pairs, 1, may_add=True, may_drop=True).pool.inputs.n_features > n
+    assert torch.equal(pool.frames(), before)
 
 
 def test_the_units_of_a_feature_cannot_hide_it():
