@@ -77,11 +77,16 @@ class VAMPNet(EstimatorTransformer):  # type: ignore[misc]
         The number of layers, the output layer included.
     score_method : {"logdet", "VAMP1", "VAMP2", "VAMPE"}, optional
         The objective. Reported scores are always VAMP-2.
-    learning_rate, batch_size, validation_fraction : optional
+    learning_rate : float, optional
+        Adam's learning rate at the start.
+    batch_size : int, optional
+        The number of pairs in a batch. A size of 512, the default, is doubled on undersampled data.
+    validation_fraction : float, optional
+        The share of the data that is held out. With zero, nothing judges the fit.
     epochs : int, optional
         Train this long, instead of until converged.
     max_steps : int, optional
-        The most steps of any stage of training, with or without ``epochs``.
+        The most steps of exploring and of training, with or without ``epochs``.
     device : str or torch.device
     progress : bool, optional
         By default, bars appear in terminals and notebooks once a stage takes a while.

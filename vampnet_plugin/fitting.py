@@ -65,13 +65,16 @@ def run_fit(
             fit = Fit.of(trainer, problem, choice, time.perf_counter() - began)
             verdict, has_doubt = fit.verdict_of_part(split)
         may_fold = cross_validate and not given and plan.recipe.validation_fraction > 0 and not fit.is_biased
-        if may_fold and (folds or has_doubt or measurement.is_undersampled) and (folds := folds or fit.train_folds()):
+        if may_fold and not folds and (has_doubt or measurement.is_undersampled):
+            folds = fit.train_folds()
+        if may_fold and folds:
             verdict = fit.verdict_of_folds(folds, fit.kinetics.koopman())
     except KeyboardInterrupt:
         if on_interrupt and trainer and trainer.lobes and trainer.history.steps:
             on_interrupt(replace(Fit.of(trainer, problem, choice, 0.0), is_interrupted=True))
         raise
-    if verdict is not None and choice is not None and plan.memory:  # a plain estimate may simply be too fast
+    # Without the correction for memory, a timescale may fall short of the search's merely by being too fast.
+    if verdict is not None and choice is not None and plan.memory:
         timescales = fit.kinetics.koopman().timescales()
         verdict = verdict._replace(falls_short=falls_short(timescales, fit.events.counts, choice.rival_timescales))
     fit.kinetics.held_out = verdict
@@ -145,9 +148,11 @@ class Fit:
         with one_thread():
             edges = judging.fold_edges(self.problem.data.pairs(self.problem.lagtime))
             unseen = [fold.moments(fold.held, self.network, model, edges) for fold in folds]
+            # The search's networks have other states. What that costs on their training data is not held against us.
             others = [fold for fold in folds if fold.network.n_states != self.network.n_states]
             trained = [fold.moments(fold.train, self.network, model) for fold in others]
-            at_lag = [each[0][0] for each in unseen]
+            at_lag = [part[0][0] for part in unseen]  # the moments with no delay, which are those at the lag
+            # Each fold's singular functions are fitted to that fold, so only the network is cross-validated.
             scores = [vamp_score(blocks.combine(), blocks.combine(), 2, self.plan.dim) for blocks in at_lag]
             self.history.cross_validated_score = float(np.mean(scores))
             n_blocks = sum(len(blocks.second) for blocks in at_lag)

@@ -6,8 +6,10 @@ import torch
 from torch import nn
 
 import vampnet_plugin as vp
+from vampnet_plugin.training.history import History
 from vampnet_plugin.training.lobes import Lobes, perceptron
-from vampnet_plugin.training.loop import Descent
+from vampnet_plugin.training.loop import Descent, Schedule, run_stage
+from vampnet_plugin.training.monitor import Check
 from vampnet_plugin.training.objective import Objective
 
 
@@ -44,6 +46,18 @@ def test_a_step_that_is_not_finite_changes_nothing(value):
     before = copy.deepcopy(lobes.state_dict())
     assert not Descent(lobes, lambda step: loss(lobes)).step(0, 0.01)
     torch.testing.assert_close(lobes.state_dict(), before, atol=0, rtol=0, equal_nan=True)
+
+
+def test_a_step_that_fails_just_before_a_check_lowers_the_rate():
+    (lobes, loss), history = example(), History()
+    schedule = Schedule(0.01, max_steps=4, check_every=1, patience=10, cut=0.1)
+
+    def failing_once(step):
+        return loss(lobes) * (np.nan if step == 1 else 1)
+
+    run_stage("train", lobes, failing_once, lambda _: Check(2, 2, 2, 2), schedule, history, False)
+    assert history.recoveries == 1
+    assert history.learning_rates[-1] == pytest.approx(0.001)
 
 
 def test_training_recovers_from_a_diverging_step(chain, monkeypatch):

@@ -75,6 +75,6 @@ def test_integer_weights_equal_repeated_pairs():
 
 
 def test_a_new_objective_is_one_entry(chain, monkeypatch):
-    monkeypatch.setitem(SCORES, "VAMP4", lambda values: values.pow(4).sum())
-    model = vp.VAMPNet(3, 1, seed=0, score_method="VAMP4").fit_fetch(chain.trajectories)
+    monkeypatch.setitem(SCORES, "VAMP-4", lambda values: values.pow(4).sum())
+    model = vp.VAMPNet(3, 1, seed=0, score_method="VAMP-4").fit_fetch(chain.trajectories)
     np.testing.assert_allclose(model.timescales(), chain.timescales, rtol=0.1)

@@ -88,12 +88,16 @@ def run_stage(
     history: History,
     progress: bool | None,
 ) -> None:
-    """Train ``lobes`` in place. However the stage ends, even by an interrupt, they hold their best weights."""
+    """Train ``lobes`` in place. They end with the cooled weights, or else with the best ones, even after an interrupt.
+
+    Training has diverged if a step fails, or if a check finds that the score has collapsed. It then returns to the
+    best weights at a lower rate. ``stale`` counts the checks since the score last gained ``min_gain``.
+    """
     descent = Descent(lobes, loss)
     rate, cuts, stale, step = schedule.learning_rate, 0, 0, 0
     steps_before = history.steps[-1] if history.steps else 0
     best_weights, best, last_gain = _snapshot(lobes), -math.inf, -math.inf
-    history.converged = False
+    diverged = history.converged = False
     bar = progress_bar(name, schedule.max_steps if schedule.max_cuts is None else None, " steps", progress)
     try:
         while True:
@@ -103,7 +107,7 @@ def run_stage(
                 best_weights, best, history.best = _snapshot(lobes), check.criterion, len(history.steps) - 1
             stale = 0 if check.criterion > last_gain + schedule.min_gain else stale + 1
             last_gain = check.criterion if stale == 0 else last_gain
-            diverged = check.criterion < settings.COLLAPSE * best
+            diverged = diverged or check.criterion < settings.COLLAPSE * best
             if not diverged and stale >= schedule.patience:
                 if cuts == schedule.max_cuts:
                     history.converged = True
@@ -111,7 +115,7 @@ def run_stage(
                 rate, cuts, stale = rate * schedule.cut, cuts + 1, 0
             if step >= schedule.max_steps:
                 history.converged = schedule.max_cuts is None and not schedule.is_cut_short
-                return
+                return  # no steps are left for a cool-down
             bar.set_postfix_str(f"VAMP-2 {check.train:.3f}, validation {check.validation:.3f}", refresh=False)
             lobes.train()
             for _ in range(min(schedule.check_every, schedule.max_steps - step)):
@@ -126,7 +130,7 @@ def run_stage(
             lobes.load_state_dict(best_weights)
             lobes.train()
             for done in range(n_steps):
-                descent.step(step + done, rate * (1 - done / n_steps))
+                descent.step(step + done, rate * (1 - done / n_steps))  # the check below catches a failure
             check = monitor(lobes)
             history.record(steps_before + step + n_steps, name, check.train, check.validation, check.completed, 0.0)
             diverged = check.criterion < settings.COLLAPSE * best

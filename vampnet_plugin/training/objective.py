@@ -1,7 +1,11 @@
 """What training maximises.
 
 To add an objective, add one entry to ``SCORES``. Its key becomes a value of ``VAMPNet(score_method=...)``, and
-autograd supplies its gradient. A term that needs more than the singular values goes in :meth:`Objective.__call__`.
+autograd supplies its gradient.
+
+A term that needs the outputs themselves can follow ``crispness``: it is a field of ``Recipe`` and of ``Objective``,
+``Trainer.refine`` passes it on, and :meth:`Objective.__call__` adds it. Such a term shapes the gradient only. The best
+weights and the moment to stop are chosen by :meth:`Objective.score`.
 """
 
 from collections.abc import Callable

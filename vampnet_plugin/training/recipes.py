@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from vampnet_plugin.exceptions import listing, whole_number
+from vampnet_plugin.exceptions import whole_number
 from vampnet_plugin.training.objective import SCORES
 
 SMALLEST_BATCH = 16
@@ -44,7 +44,7 @@ class Recipe:
     dropout : tuple of float
         The dropout rates of the first hidden layers.
     l2_hidden, l2_output : float
-        The factors of the squared weights in the loss.
+        The factors of the squared weights in the loss. A conditioned first layer is not charged.
     score_method : {"logdet", "VAMP1", "VAMP2", "VAMPE"}
         The objective.
     vamp1_fraction : float
@@ -70,13 +70,13 @@ class Recipe:
     train_share : float
         The share of the training covariances in the score by which the best weights are kept.
     batch_size : int
-        The number of pairs in a batch.
+        The number of pairs in a batch. The default of 512 is doubled on undersampled data, and very wide frames cap it.
     learning_rate : float
         Adam's learning rate at the start.
     epochs : int or None
         Train for this many epochs, with one check each. None trains until convergence or ``max_steps``.
     max_steps : int
-        The most steps of any stage, if ``epochs`` is None.
+        The most steps of exploring and of training, if ``epochs`` is None.
     patience : int
         After this many checks without a gain, the learning rate is cut or the cool-down begins.
     cut : float
@@ -174,9 +174,9 @@ def adjusted(recipe: Recipe, options: dict[str, Any]) -> Recipe:
         values["step_limit"] = values["max_steps"]
     checked = Recipe(**values)
     values |= {name: float(getattr(checked, name)) for name in _FLOAT_OPTIONS}
-    methods = {method.lower(): method for method in SCORES}
+    methods = {method.lower().replace("-", ""): method for method in SCORES}
     if (method := str(values["score_method"]).lower().replace("-", "")) not in methods:
-        raise ValueError(f"score_method must be one of {listing(SCORES)}, got {values['score_method']!r}.")
+        raise ValueError(f"score_method must be one of {', '.join(SCORES)}, got {values['score_method']!r}.")
     values["score_method"] = methods[method]
     return Recipe(**values)
 

@@ -47,6 +47,7 @@ class Trainer:
         self.plan, self.recipe, self.measurement, self.split, self.rng = plan, recipe, measurement, split, rng
         inputs, noise = split.train.inputs, recipe.noise * measurement.uncertainty
         if plan.modules:
+            # A user's lobe takes raw features and no products. ``scale`` is one over each feature's standard deviation.
             n = inputs.frames.n_features
             variances = np.divide(1, inputs.scale**2, out=np.zeros(n), where=inputs.scale > 0)
             noise = noise[:n] * torch.from_numpy(variances).float()
