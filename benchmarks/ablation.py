@@ -29,12 +29,14 @@ ABLATIONS = {
     "the fading of the state ridge": {"FEW_VISITS": inf},
     "the linear start on undersampled data": {"MOST_LOAD": inf},
     "the training share in the checks": {"train_share": 0.0},
+    "the warm-up in exploring": {"WARM_UP": 1},
+    "the shorter memory of Adam": {"SQUARE_MEMORY": 0.999},
     "the cool-down": {"cool_down": 0},
     "longer cooling under noise": {"HEAVY_NOISE": inf},
     "larger batches on undersampled data": {"UNDERSAMPLED_BATCHES": 1},
 }
 HARD_CASES = ["1 % flower", "hidden 1 % state, rotated", "shells in 20 noise features with memory", "1 % shell"]
-HARD_CASES += ["parity in 200 noise features"]
+HARD_CASES += ["hidden 1 % core, rotated", "parity in 200 noise features"]
 
 
 def _changed(changes, measure, *arguments):
@@ -65,7 +67,7 @@ def _rows(section, changes):
         return in_parallel(_changed, [(changes, measure, *c, s) for c in cases for s in section.seeds(n_seeds, first)])
 
     passed, errors, empty = np.transpose(runs(_ala2, [()], 12))
-    found = [error <= 0.1 for error, _ in runs(accuracy.truth_run, [(name,) for name in HARD_CASES], 2)]
+    found = [error <= 0.1 for error, _ in runs(accuracy.truth_run, [(name,) for name in HARD_CASES], 3)]
     among_noise = max(error for error, _ in runs(accuracy.truth_run, [("300 noise features",)], 4))
     unseen = np.reshape(runs(_unseen, proteins.SETS, 6, first=100), (len(proteins.SETS), -1)).mean(axis=1)
     overlaps = [proteins.overlap(*pair, 4) for pair in combinations(runs(_states, [()], 6), 2)]

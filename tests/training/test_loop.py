@@ -12,6 +12,8 @@ from vampnet_plugin.training.loop import Descent, Schedule, run_stage
 from vampnet_plugin.training.monitor import Check
 from vampnet_plugin.training.objective import Objective
 
+SCHEDULE = Schedule(0.01, max_steps=4, check_every=1, patience=10, cut=0.1)
+
 
 def example():
     """A small network, and a function that gives the loss of any such network on fixed pairs."""
@@ -28,7 +30,7 @@ def example():
 def test_steps_equal_those_of_torchs_optimiser():
     ours, loss = example()
     theirs = copy.deepcopy(ours)
-    descent, reference = Descent(ours, lambda step: loss(ours)), torch.optim.Adam(theirs.parameters(), 0.01)
+    descent, reference = Descent(ours, lambda step: loss(ours), SCHEDULE), torch.optim.Adam(theirs.parameters(), 0.01)
     before = loss(ours).item()
     for step in range(10):
         assert descent.step(step, 0.01)
@@ -44,18 +46,17 @@ def test_a_step_that_is_not_finite_changes_nothing(value):
     lobes, loss = example()
     lobes.first[0].bias.data[0] = value
     before = copy.deepcopy(lobes.state_dict())
-    assert not Descent(lobes, lambda step: loss(lobes)).step(0, 0.01)
+    assert not Descent(lobes, lambda step: loss(lobes), SCHEDULE).step(0, 0.01)
     torch.testing.assert_close(lobes.state_dict(), before, atol=0, rtol=0, equal_nan=True)
 
 
 def test_a_step_that_fails_just_before_a_check_lowers_the_rate():
     (lobes, loss), history = example(), History()
-    schedule = Schedule(0.01, max_steps=4, check_every=1, patience=10, cut=0.1)
 
     def failing_once(step):
         return loss(lobes) * (np.nan if step == 1 else 1)
 
-    run_stage("train", lobes, failing_once, lambda _: Check(2, 2, 2, 2), schedule, history, False)
+    run_stage("train", lobes, failing_once, lambda _: Check(2, 2, 2, 2), SCHEDULE, history, False)
     assert history.recoveries == 1
     assert history.learning_rates[-1] == pytest.approx(0.001)
 

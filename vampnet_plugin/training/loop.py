@@ -17,14 +17,7 @@ from vampnet_plugin.training.monitor import Check
 from vampnet_plugin.training.objective import Diverged
 
 Loss = Callable[[int], Tensor]  # takes the number of the step, draws a batch and returns the loss on it
-ADAM_DEFAULTS: dict[str, Any] = {
-    "beta1": 0.9,
-    "beta2": 0.999,
-    "eps": 1e-8,
-    "weight_decay": 0.0,
-    "amsgrad": False,
-    "maximize": False,
-}
+ADAM_DEFAULTS: dict[str, Any] = {"beta1": 0.9, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 
 @dataclass(frozen=True)
@@ -42,6 +35,8 @@ class Schedule:
     cut: float
     max_cuts: int | None = None
     min_gain: float = 0.0
+    square_memory: float = 0.999  # Adam's beta2
+    warm_up: int = 1  # steps over which the rate rises
     cool_down: int = 0  # steps after convergence over which the rate falls to zero, to average out the batches' noise
     is_cut_short: bool = False  # ``max_steps`` ends the stage before the epochs that were asked for
 
@@ -49,11 +44,11 @@ class Schedule:
 class Descent:
     """Takes steps of torch's Adam, through its function. Its class would spend seconds on importing a compiler."""
 
-    def __init__(self, lobes: Lobes, loss: Loss) -> None:
+    def __init__(self, lobes: Lobes, loss: Loss, schedule: Schedule) -> None:
         self._weights: list[Tensor] = [weight for weight in lobes.parameters() if weight.requires_grad]
         self._means, self._squares = ([torch.zeros_like(weight) for weight in self._weights] for _ in range(2))
         self._counts = [torch.zeros(()) for _ in self._weights]
-        self._loss = loss
+        self._loss, self._schedule = loss, schedule
 
     def step(self, number: int, rate: float) -> bool:
         """Take one step. If the loss is not finite, change nothing and return False."""
@@ -73,7 +68,8 @@ class Descent:
                 [],
                 self._counts,
                 fused=all(weight.is_cpu and weight.is_contiguous() for weight in self._weights),
-                lr=rate,
+                lr=rate * min(1, (number + 1) / self._schedule.warm_up),
+                beta2=self._schedule.square_memory,
                 **ADAM_DEFAULTS,
             )
         return True
@@ -93,7 +89,7 @@ def run_stage(
     Training has diverged if a step fails, or if a check finds that the score has collapsed. It then returns to the
     best weights at a lower rate. ``stale`` counts the checks since the score last gained ``min_gain``.
     """
-    descent = Descent(lobes, loss)
+    descent = Descent(lobes, loss, schedule)
     rate, cuts, stale, step = schedule.learning_rate, 0, 0, 0
     steps_before = history.steps[-1] if history.steps else 0
     best_weights, best, last_gain = _snapshot(lobes), -math.inf, -math.inf
@@ -121,7 +117,7 @@ def run_stage(
             for _ in range(min(schedule.check_every, schedule.max_steps - step)):
                 if diverged:
                     lobes.load_state_dict(best_weights)
-                    descent = Descent(lobes, loss)
+                    descent = Descent(lobes, loss, schedule)
                     rate, stale, history.recoveries = rate * schedule.cut, 0, history.recoveries + 1
                 diverged = not descent.step(step, rate)
                 step += 1

@@ -87,6 +87,7 @@ SPARE_OUTPUTS = 5  # let a process grow that is not yet among the slowest
 HEAD_RIDGE = 1e-2  # a last layer with huge weights would magnify each later step
 BASIS_CUTOFF = 0.01  # times a basis's ridge; directions of less variance hold only rounding errors
 EXPLORE_RATE = 2.0  # times the recipe's learning rate; exploring need not be precise
+WARM_UP = 20  # steps over which that rate rises, so that Adam's first jolts spare a process that is still weak
 EXPLORE_MIN_GAIN = 0.01  # in VAMP-2; exploring ends once it gains less
 EXPLORE_TRAIN_SHARE = 0.03  # just enough to judge a state that validation lacks; more would reward memorised frames
 SCOUTED_PATIENCE = 4  # checks; a process that the scout has found grows slowly at first
@@ -117,8 +118,9 @@ LOGDET_MARGIN = 1e-3  # bounds the log-determinant where a singular value reache
 FEW_VISITS = 50  # the state ridge fades once every state has more visits, since it also shortens timescales
 SMALLEST_FLUX = 1e-9  # a share of the pairs; it joins states that the data leaves apart
 
-# The loop: `success`, `unseen`, `binding` and `ablation`.
+# The loop: `success`, `truth`, `unseen`, `binding` and `ablation`.
 CHECK_EVERY = 20  # steps; a check costs about as much as five
+SQUARE_MEMORY = 0.99  # Adam's beta2; its usual 0.999 adapts too slowly for a few hundred steps
 COLLAPSE = 0.5  # losing this share of the best score counts as divergence
 WARM_RATE = 0.5  # times the recipe's learning rate, after a warm start
 MAX_CUTS = 2  # of the learning rate, where no cool-down follows

@@ -23,7 +23,7 @@ def explore(trainer: Trainer, lobe: nn.Sequential) -> ImportanceSampler:
     head, _ = slowest_combinations(body.eval(), sample, n_states + settings.SPARE_OUTPUTS, settings.HEAD_RIDGE)
     explorer = nn.Sequential(body, head)
     schedule = trainer.schedule(settings.EXPLORE_RATE * recipe.learning_rate, 0, settings.EXPLORE_MIN_GAIN)
-    schedule = replace(schedule, max_steps=min(schedule.max_steps, recipe.explore_steps))
+    schedule = replace(schedule, max_steps=min(schedule.max_steps, recipe.explore_steps), warm_up=settings.WARM_UP)
     try:
         # The log-determinant would favour the slowest process so much that the search for others drowns.
         sampler = trainer.sampler(explorer, pairs=trainer.train.affordable(settings.EXPLORE_PAIRS))
