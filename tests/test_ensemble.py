@@ -57,7 +57,7 @@ def test_the_papers_protocol(chain, frames):
 
 
 def test_arbitrary_states_are_not_reproducible(frames):
-    result = vp.VAMPNetEnsemble(vp.VAMPNet(4, 1, seed=0), 5).fit_fetch(
+    result = vp.VAMPNetEnsemble(vp.VAMPNet(6, 1, seed=0), 5).fit_fetch(
         np.hstack([frames, np.random.default_rng(0).normal(size=(15_000, 5))])
     )
     assert result.reproducibility.min() < 0.8
