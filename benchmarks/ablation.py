@@ -30,7 +30,6 @@ ABLATIONS = {
     "the linear start on undersampled data": {"MOST_LOAD": inf},
     "the training share in the checks": {"train_share": 0.0},
     "the warm-up in exploring": {"WARM_UP": 1},
-    "the shorter memory of Adam": {"SQUARE_MEMORY": 0.999},
     "the cool-down": {"cool_down": 0},
     "longer cooling under noise": {"HEAVY_NOISE": inf},
     "larger batches on undersampled data": {"UNDERSAMPLED_BATCHES": 1},

@@ -17,7 +17,14 @@ from vampnet_plugin.training.monitor import Check
 from vampnet_plugin.training.objective import Diverged
 
 Loss = Callable[[int], Tensor]  # takes the number of the step, draws a batch and returns the loss on it
-ADAM_DEFAULTS: dict[str, Any] = {"beta1": 0.9, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+ADAM_DEFAULTS: dict[str, Any] = {
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,6 @@ class Schedule:
     cut: float
     max_cuts: int | None = None
     min_gain: float = 0.0
-    square_memory: float = 0.999  # Adam's beta2
     warm_up: int = 1  # steps over which the rate rises
     cool_down: int = 0  # steps after convergence over which the rate falls to zero, to average out the batches' noise
     is_cut_short: bool = False  # ``max_steps`` ends the stage before the epochs that were asked for
@@ -69,7 +75,6 @@ class Descent:
                 self._counts,
                 fused=all(weight.is_cpu and weight.is_contiguous() for weight in self._weights),
                 lr=rate * min(1, (number + 1) / self._schedule.warm_up),
-                beta2=self._schedule.square_memory,
                 **ADAM_DEFAULTS,
             )
         return True

@@ -120,7 +120,6 @@ SMALLEST_FLUX = 1e-9  # a share of the pairs; it joins states that the data leav
 
 # The loop: `success`, `truth`, `unseen`, `binding` and `ablation`.
 CHECK_EVERY = 20  # steps; a check costs about as much as five
-SQUARE_MEMORY = 0.99  # Adam's beta2; its usual 0.999 adapts too slowly for a few hundred steps
 COLLAPSE = 0.5  # losing this share of the best score counts as divergence
 WARM_RATE = 0.5  # times the recipe's learning rate, after a warm start
 MAX_CUTS = 2  # of the learning rate, where no cool-down follows

@@ -91,10 +91,9 @@ class Trainer:
         """Return the recipe's schedule. The last two arguments say when a stage without epochs has converged."""
         recipe = self.recipe
         if recipe.epochs is None:
-            schedule = Schedule(
+            return Schedule(
                 rate, recipe.max_steps, settings.CHECK_EVERY, recipe.patience, recipe.cut, max_cuts, min_gain
             )
-            return replace(schedule, square_memory=settings.SQUARE_MEMORY)
         epoch = max(1, len(self.train) // recipe.batch_size)
         steps = int(min(recipe.epochs * epoch, recipe.step_limit or math.inf))
         return Schedule(rate, steps, epoch, recipe.patience, recipe.cut, is_cut_short=steps < recipe.epochs * epoch)
