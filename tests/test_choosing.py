@@ -61,6 +61,44 @@ def test_the_finest_level_that_lasts_and_is_agreed_on_wins():
     assert [rule.finest_agreed(levels, shortest) for shortest in (1, 5, 100, 1000)] == [5, 4, 2, 1]
 
 
+def _process(timescale, n_events, share, correlation):
+    return rule.Process(timescale, timescale, n_events > 10, n_events, [0], share, correlation)
+
+
+@pytest.mark.parametrize(
+    ("slowest", "is_left_out"),
+    [
+        (_process(130, 5, share=0.3, correlation=0.2), True),
+        (_process(130, 5, share=0.3, correlation=0.8), False),  # it gets a state of its own
+        (_process(130, 5, share=0.9, correlation=0.2), False),  # the agreed states show it
+        (_process(130, 50, share=0.3, correlation=0.2), False),  # it is often seen, so it was memorised
+    ],
+)
+def test_only_a_rare_process_without_a_state_counts_as_left_out(slowest, is_left_out):
+    processes = [slowest, _process(60, 50, share=1.0, correlation=0.0), _process(20, 5, share=0.0, correlation=0.0)]
+    assert rule.left_out(processes, 5, rule.hidden_slowest(processes, 5)) is (slowest if is_left_out else None)
+
+
+def test_a_process_that_was_left_out_is_warned_of(chain, monkeypatch, tmp_path):
+    monkeypatch.setattr(rule, "left_out", lambda *_: _process(130, 5, share=0.3, correlation=0.2))
+    with pytest.warns(vp.VAMPNetWarning, match="may lack the slowest process.* about 130 frames"):
+        vp.VAMPNet(seed=0).fit_fetch(chain.trajectories).save(tmp_path / "model")
+    assert vp.load_model(tmp_path / "model").choice.left_out_timescale == 130
+
+
+@pytest.mark.filterwarnings("ignore::vampnet_plugin.VAMPNetWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_an_excursion_of_one_run_does_not_hide_what_all_runs_show(seed):
+    rng = np.random.default_rng(seed)
+    states = kt.simulate(kt.chain([[0, 0.02], [0.02, 0]]), 2000, 10, rng)
+    data = [np.column_stack([run, rng.normal(size=2000)]) for run in kt.blobs(states, rng)]
+    data[3][700:1300, 2] += 10
+    model = vp.VAMPNet(seed=0).fit_fetch(data)
+    *excursion, common = model.timescales()
+    assert common == pytest.approx(-1 / np.log(0.96), rel=0.2)
+    assert 300 < (excursion[0] if excursion else model.choice.left_out_timescale) < 1200
+
+
 def test_folds_give_the_same_result_on_any_number_of_cores(monkeypatch):
     scarce, threads = kt.lingering(2, slow=200, n_features=60), torch.get_num_threads()
     here = vp.VAMPNet(2, 5, seed=0).fit_fetch(scarce)

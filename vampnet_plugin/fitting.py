@@ -177,7 +177,7 @@ class Fit:
                 data.provenance,
                 self.history,
                 self.events,
-                self._training_findings() + judge(koopman, self.events),
+                self._training_findings() + judge(koopman, self.events) + (self.choice.warnings if self.choice else []),
                 self.settings,
                 kinetics.held_out,
                 replace(kinetics.sampled, third=None),

@@ -23,6 +23,7 @@ class Choice(ShownAsTable):
     levels : for each number of states, how well networks agree on them, and their shortest timescale
     shortest : the timescale that the states of a level must exceed
     rival_timescales : what the search's network says that the model's timescales should reach, rank by rank
+    left_out_timescale : that of a slower process which the search saw too seldom to trust, and gave no state
     """
 
     n_states: int
@@ -37,6 +38,7 @@ class Choice(ShownAsTable):
     levels: tuple[Level, ...] = ()
     shortest: float | None = None
     rival_timescales: tuple[float, ...] = ()
+    left_out_timescale: float | None = None
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Choice":
@@ -59,6 +61,18 @@ class Choice(ShownAsTable):
         """The runners-up in words."""
         return [
             f"Runner-up: {n} states at {format_time(lag, self.timestep_ps)}; {why}." for n, lag, why in self.runners_up
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the choice leaves in doubt, in words. The model has these among its own warnings."""
+        if self.left_out_timescale is None:
+            return []
+        return [
+            "The model may lack the slowest process. The search for states saw one of about "
+            f"{format_time(self.left_out_timescale, self.timestep_ps)}, but left it out. It rests on few events, and "
+            "networks did not recognise it clearly in runs that they never saw. To learn whether it is real, add runs "
+            "or try other features."
         ]
 
     def records(self) -> list[Record]:

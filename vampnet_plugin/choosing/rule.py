@@ -3,11 +3,14 @@
 A network with ten states is trained at a short lag, and five more, each without a fifth of the runs. Its states are
 joined step by step, the most quickly exchanging first. The model gets the finest level whose states all last, and are
 all recognised in runs that a network has never seen. If that level hides the slowest process, as happens when few runs
-show it, that process keeps a state of its own, and only the other states must be agreed on. Ten states can
-memorise so much that they dilute the one real process, so two states are tried before the data is said to have none.
+show it, that process keeps a state of its own, and only the other states must be agreed on. A process
+that unseen runs do not show at all gets a state only if more of the others are then agreed on, and else a warning. Ten
+states can memorise so much that they dilute the one real process, so two states are tried before the data is said to
+have none.
 """
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +108,11 @@ class Process(NamedTuple):
     correlation: float
 
 
+def _hidden(processes: Sequence[Process], shortest: float) -> list[Process]:
+    """Return the processes that last and are slower than any that the agreed level shows."""
+    return list(takewhile(lambda process: process.timescale > shortest and process.share < HIDDEN, processes))
+
+
 def hidden_slowest(processes: Sequence[Process], shortest: float, memorises: bool = False) -> Process | None:
     """Return the slowest process that is not memorised, if it lasts and the agreed level hides it.
 
@@ -113,13 +121,21 @@ def hidden_slowest(processes: Sequence[Process], shortest: float, memorises: boo
     fail although they are often seen, or because a slower one was passed over.
     """
     memorises |= any(p.timescale > shortest and p.n_events >= RARE_EVENTS and not p.is_confirmed for p in processes)
-    for rank, process in enumerate(processes):
-        if process.timescale <= shortest or process.share >= HIDDEN:
-            break
+    for rank, process in enumerate(_hidden(processes, shortest)):
         required = SEEN_BEYOND_MEMORY if memorises or (rank and not process.is_confirmed) else SEEN_ELSEWHERE
         if process.correlation >= required and (process.is_confirmed or process.n_events < RARE_EVENTS):
             return process
     return None
+
+
+def left_out(processes: Sequence[Process], shortest: float, kept: Process | None) -> Process | None:
+    """Return a process that is slower than all that get states, and may be real all the same.
+
+    ``kept`` is the result of :func:`hidden_slowest`. A process that fails although it is often seen was memorised. If
+    it has few events, the data cannot tell.
+    """
+    passed_over = takewhile(lambda process: process is not kept, _hidden(processes, shortest))
+    return next((process for process in passed_over if process.n_events < RARE_EVENTS), None)
 
 
 def rival_timescales(processes: Sequence[Process]) -> list[float]:

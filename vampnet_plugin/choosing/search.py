@@ -11,7 +11,7 @@ from vampnet_plugin.arrays import Indices
 from vampnet_plugin.choosing import rule, wording
 from vampnet_plugin.choosing.agreement import Guesses, time_symmetric
 from vampnet_plugin.choosing.choice import Choice
-from vampnet_plugin.choosing.rule import Process
+from vampnet_plugin.choosing.rule import Level, Process
 from vampnet_plugin.fitting import Fit, run_fit
 from vampnet_plugin.kinetics.estimation.estimates import typical_length
 from vampnet_plugin.kinetics.estimation.moments import Moments
@@ -124,14 +124,23 @@ def _choose_states(fit: Fit, choice: Choice, why_lag: str, memorises: bool = Fal
     """Complete ``choice``, which is so far that of a single state, with the level of ``fit`` that the runs agree on."""
     sampled, folds, shortest, step = fit.kinetics.sampled, fit.train_folds(), choice.shortest or 0.0, choice.timestep_ps
     guesses = Guesses.of(fit.network, folds)
-    levels, groupings = zip(*guesses.levels(sampled), strict=True)
-    n_states = rule.finest_agreed(levels, shortest)
+
+    def finest(apart: Process | None) -> tuple[int, tuple[Level, ...], tuple[Indices, ...]]:
+        """Return the number of states and all levels, if the rarer side of ``apart`` gets a state in any case."""
+        levels, groupings = zip(*guesses.levels(sampled, apart.rare_states if apart else ()), strict=True)
+        return max(2 if apart else 1, rule.finest_agreed(levels, shortest)), levels, groupings
+
+    n_states, levels, groupings = finest(None)
     processes = _processes(
         fit, folds, guesses, groupings[n_states - 2] if n_states > 1 else np.zeros(sampled.n_states, int)
     )
-    if (added := rule.hidden_slowest(processes, shortest, memorises)) is not None:
-        levels, groupings = zip(*guesses.levels(sampled, added.rare_states), strict=True)
-        n_states = max(2, rule.finest_agreed(levels, shortest))
+    if added := rule.hidden_slowest(processes, shortest, memorises):
+        n_states, levels, groupings = finest(added)
+    left_out = rule.left_out(processes, shortest, added)
+    # No other run can agree on a state that one run alone shows. That must not cost the states that they do agree on.
+    if left_out and finest(left_out)[0] > n_states + 1:
+        added, left_out = left_out, None
+        n_states, levels, groupings = finest(added)
     choice = replace(choice, levels=levels)
     if n_states == 1:
         return Outcome(choice, None, [], _single_state(fit, choice))
@@ -141,6 +150,7 @@ def _choose_states(fit: Fit, choice: Choice, why_lag: str, memorises: bool = Fal
         choice,
         n_states=n_states,
         rival_timescales=tuple(rule.rival_timescales(processes)),
+        left_out_timescale=left_out.timescale if left_out else None,
         reasons=[wording.why_states(levels[place], shortest, added is not None, step), why_lag],
         runners_up=[
             (level.n_states, choice.lagtime, wording.why_not(level, n_states, shortest, step)) for level in neighbours

@@ -26,8 +26,8 @@ def why_lag(lagtime: int, is_given: bool, timestep_ps: float | None) -> str:
 def why_states(level: Level, shortest: float, has_exempt_state: bool, timestep_ps: float | None) -> str:
     """Explain why ``level`` was chosen. One of its states may be there only to keep the slowest process."""
     exemption = (
-        "The states that the runs agree on would leave out the slowest process. Networks recognise that process at "
-        "least in part in runs that they never saw, so its rarer side has a state of its own, which is less certain."
+        "The states that the runs agree on would leave out the slowest process. So its rarer side has a state of its "
+        "own, which is less certain."
     )
     if has_exempt_state and level.n_states == 2:
         return f"States: {exemption}"
