@@ -3,10 +3,13 @@
 A network with ten states is trained at a short lag, and five more, each without a fifth of the runs. Its states are
 joined step by step, the most quickly exchanging first. The model gets the finest level whose states all last, and are
 all recognised in runs that a network has never seen. If that level hides the slowest process, as happens when few runs
-show it, that process keeps a state of its own, and only the other states must be agreed on. A process
-that unseen runs do not show at all gets a state only if more of the others are then agreed on, and else a warning. Ten
-states can memorise so much that they dilute the one real process, so two states are tried before the data is said to
-have none.
+show it, that process keeps a state of its own, and only the other states must be agreed on.
+
+Unseen runs cannot show an excursion that only one run makes. Such an excursion gets a state only if the runs then agree
+on more of the other states. Otherwise the model leaves it out, and warns of that.
+
+Ten states can memorise so much that they dilute the one real process, so two states are tried before the data is said
+to have none.
 """
 
 from collections.abc import Sequence
