@@ -54,10 +54,12 @@ class Visits(NamedTuple):
     @classmethod
     def of(cls, cores: Array, offsets: Indices) -> "Visits":
         """Find the visits, given each frame's core (-1 for none) and the frame numbers at which trajectories start."""
-        frames = np.flatnonzero(cores >= 0)
-        trajectories = np.searchsorted(offsets, frames, side="right") - 1
-        singles = cls(cores[frames].astype(np.int64), frames, frames + 1, trajectories, np.ones_like(frames))
-        return singles._merged(offsets[1:])
+        # Stretches of frames in one core are far fewer than frames, which saves memory on long trajectories.
+        edges = np.union1d(np.flatnonzero(cores[1:] != cores[:-1]) + 1, offsets)
+        in_core = cores[edges[:-1]] >= 0
+        starts, stops = edges[:-1][in_core], edges[1:][in_core]
+        trajectories = np.searchsorted(offsets, starts, side="right") - 1
+        return cls(cores[starts].astype(np.int64), starts, stops, trajectories, stops - starts)._merged(offsets[1:])
 
     def _merged(self, ends: Indices) -> "Visits":
         """Join neighbours in the same state, and let each visit last until the next, or until its trajectory ends."""

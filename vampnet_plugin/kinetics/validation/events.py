@@ -50,7 +50,7 @@ def _progress_coordinates(model: KoopmanModel) -> tuple[Array, list[list[int]]]:
 
 def _crossings(progress: Array, offsets: Indices, timescale: float) -> tuple[int, int]:
     """Count how often ``progress`` goes from near 0 to near 1, and how often it goes back, without flicker."""
-    sides = np.where(np.abs(progress - 0.5) > 0.5 - CORE, progress > 0.5, -1)
+    sides = np.where(np.abs(progress - 0.5) > 0.5 - CORE, progress > 0.5, np.int8(-1))
     visits = Visits.of(sides, offsets).without_flicker(np.full(2, timescale), offsets)
     return visits.between([0], [1])[0], visits.between([1], [0])[0]
 

@@ -1,0 +1,27 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vampnet_plugin.kinetics.estimation.visits import Visits
+
+
+def visits_frame_by_frame(runs):
+    found, frame = [], 0
+    for index, run in enumerate(runs):
+        current = None
+        for core in run:
+            if core >= 0 and (current is None or core != current["states"]):
+                current = {"states": core, "starts": frame, "trajectories": index, "core_frames": 0}
+                found.append(current)
+            frame += 1
+            if current:
+                current["stops"] = frame
+                current["core_frames"] += core >= 0
+    return {field: [visit[field] for visit in found] for field in Visits._fields}
+
+
+@given(st.lists(st.lists(st.integers(-1, 2), max_size=12), min_size=1, max_size=5))
+def test_visits_are_those_of_a_walk_through_the_frames(runs):
+    cores = np.array([core for run in runs for core in run], np.int8)
+    visits = Visits.of(cores, np.cumsum([0, *map(len, runs)]))
+    assert {field: values.tolist() for field, values in visits._asdict().items()} == visits_frame_by_frame(runs)
