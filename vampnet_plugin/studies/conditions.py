@@ -136,9 +136,9 @@ def compare_conditions(
         raise ValueError(model.warnings[0])
     if hidden:
         findings.append(
-            f"The network does not see {listing(hidden)}, which differ between the conditions and never switch within "
-            "one. If that is a conformational change and not the chemistry, the differences here leave it out: "
-            "simulate until it is seen both ways, and the conditions can be compared on it."
+            f"The network does not see {listing(hidden)}. A feature is hidden if it differs between the conditions but "
+            "never switches within one. Check that the cause is chemistry, such as a mutated side chain. If it is a "
+            "conformational change, this comparison leaves it out, so simulate until it is seen in both directions."
         )
     model.settings["weighted"], analyses, unvisited, has_levelled = False, {}, {}, True
     for index, (name, data) in enumerate(parts.items()):
