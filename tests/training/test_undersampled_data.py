@@ -55,7 +55,9 @@ def _is_told_from_memorised_processes(seed):
     data = kt.lingering(seed, slow=200, n_features=60, n_trajectories=100)  # about fifty passages
     model = vp.VAMPNet(3, 5, seed=0).fit_fetch(data)
     low, high = model.bootstrap(data).interval()
-    assert not model.confirmed[1] or model.timescales()[1] < 2 * 30  # every feature does decay in 30 frames
+    if model.confirmed[1]:  # which can be right, since every feature does decay in 30 frames
+        assert low[1] < 30 < high[1]
+        assert model.timescales()[1] < 2 * 30
     return model.confirmed[0] and 80 < low[0] < 200 < high[0] and low[1] < 30 < high[1]
 
 

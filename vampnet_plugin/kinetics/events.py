@@ -50,19 +50,20 @@ def _rare_side(counts: Array, progress: Array, is_visited: Array) -> Array:
     The border lies half-way. But if a state lies between the two sides and is seldom passed on one of its sides, that
     leg is what limits the process, and the border moves there.
     """
-    halfway = progress > 0.5
-    if is_visited.any() and not halfway[is_visited].any():
-        # A blurred state may be nowhere the most probable one. The visited state nearest to it then stands for it.
-        halfway = progress >= progress[is_visited].max()
     is_passed = counts.sum(axis=0) + counts.sum(axis=1) > 0
-    is_between = (progress > 1 - CLEAR) & (progress < CLEAR) & is_passed
-    is_there = is_passed | is_visited
-    candidates = [halfway]
-    for place in progress[is_between]:
-        for side in (progress >= place, progress > place):
-            if side[is_there].any() and not side[is_there].all():
-                candidates.append(side)
-    return min(candidates, key=lambda side: min(*_crossings(counts, side), FEW_EVENTS))
+    between = progress[(progress > 1 - CLEAR) & (progress < CLEAR) & is_passed]
+    around = np.column_stack([_just_below(between), between])
+    borders = np.append(0.5, around)
+    visited = progress[is_visited]
+    if len(visited) > 1:
+        # A blurred state may be nowhere the most probable one, so each side must keep a state that runs do visit.
+        borders = borders.clip(visited.min(), _just_below(visited.max()))
+    sides: list[Array] = [progress > border for border in borders]
+    return min(sides, key=lambda side: min(*_crossings(counts, side), FEW_EVENTS))
+
+
+def _just_below(places: Array) -> Array:
+    return np.asarray(np.nextafter(places, -np.inf))
 
 
 def count_events(model: KineticModel, visits: Visits) -> Events:
@@ -71,7 +72,7 @@ def count_events(model: KineticModel, visits: Visits) -> Events:
     events = Events([], [], [])
     is_visited = np.isin(np.arange(visits.n_states), visits.states)
     for progress, is_resolved in zip(model.progress().T, model.is_resolved, strict=True):
-        is_rare = _rare_side(counts, progress, is_visited & is_resolved)
+        is_rare = _rare_side(counts, progress, is_visited) if is_resolved else progress > 0.5
         entries, exits = _crossings(counts, is_rare)
         events.entries.append(entries)
         events.exits.append(exits)

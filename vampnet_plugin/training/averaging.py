@@ -41,11 +41,15 @@ def _variances(values: Array, shares: Array) -> Array:
     return np.asarray(shares @ (values - shares @ values) ** 2)
 
 
+def closest_combinations(theirs: Array, ours: Array, weights: Array) -> Array:
+    """Return the combinations of their memberships that come closest to ours, by weighted least squares."""
+    weighted = theirs.T * weights
+    return np.asarray(np.linalg.lstsq(weighted @ theirs, weighted @ ours, rcond=settings.EPSILON)[0])
+
+
 def _translation(theirs: Array, ours: Array, shares: Array) -> Array:
     """Return how each of their states is shared among ours. No share is negative, so memberships stay memberships."""
-    weighted = theirs.T * shares
-    closest = np.linalg.lstsq(weighted @ theirs, weighted @ ours, rcond=settings.EPSILON)[0]
-    positive = closest.clip(min=settings.TINY)
+    positive = closest_combinations(theirs, ours, shares).clip(min=settings.TINY)
     return np.asarray(positive / positive.sum(axis=1, keepdims=True))
 
 

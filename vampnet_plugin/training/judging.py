@@ -10,11 +10,12 @@ from joblib import Parallel, delayed
 from vampnet_plugin.data.pairs import Pairs
 from vampnet_plugin.kinetics.blocks import FEWEST_BLOCKS, MIN_BLOCKS
 from vampnet_plugin.kinetics.model import KineticModel
-from vampnet_plugin.kinetics.moments import EPSILON, Moments, block_moments
+from vampnet_plugin.kinetics.moments import Moments, block_moments
 from vampnet_plugin.kinetics.validation.held_out import Part
 from vampnet_plugin.support.arrays import Array, Indices
 from vampnet_plugin.support.progress import progress_bar
 from vampnet_plugin.training import settings
+from vampnet_plugin.training.averaging import closest_combinations
 from vampnet_plugin.training.batches import PairSet
 from vampnet_plugin.training.measure.measurement import Measurement
 from vampnet_plugin.training.network import Network
@@ -41,9 +42,9 @@ class Fold:
         """
         sample = self.train.affordable(settings.MATCHING_PAIRS)
         theirs, ours = (network.at(sample.inputs.frames, sample.starts) for network in (self.network, reference))
-        weighted = theirs.T * sample.weights
-        translation = np.linalg.lstsq(weighted @ theirs, weighted @ ours, rcond=EPSILON)[0]
-        return np.asarray(translation + (1 - translation.sum(axis=1, keepdims=True)) / ours.shape[1])  # empty states
+        translation = closest_combinations(theirs, ours, sample.weights)
+        missing = 1 - translation.sum(axis=1, keepdims=True)  # which is all of an empty state
+        return np.asarray(translation + missing / ours.shape[1])
 
     def recognised(self, reference: Network) -> tuple[Array, Array, Array]:
         """Return the memberships of ``reference`` in unseen frames, this network's guess of them, and their weights."""
