@@ -25,6 +25,10 @@ def test_a_label_does_not_become_a_process(rotate, tmp_path):
     truth, found = kt.stationary(MUTANT) - kt.stationary(kt.THREE), result.difference("stationary_distribution")
     assert ((found.low[order] < truth) & (truth < found.high[order])).all()
     assert result.difference("mfpt").is_significant[order[0], order[2]]
+    assert re.search(rf"passage {order[0]} → {order[2]} .* \*\n", repr(result))
+    energies = result.to_dataframe().query("quantity == 'free energy' and less.isna()")["estimate"].to_numpy()
+    for own, matrix in zip(energies.reshape(2, 3), (kt.THREE, MUTANT), strict=True):
+        np.testing.assert_allclose(own[order], -np.log(kt.stationary(matrix)), atol=0.3)
     for dots, states in zip(vp.plots.conditions(result).lines[1::2], hidden, strict=False):
         np.testing.assert_allclose(
             dots.get_ydata()[order], 100 * np.bincount(np.ravel(states)) / np.size(states), atol=5
@@ -66,6 +70,10 @@ def test_a_handful_of_frames_or_passages_is_never_significant():
         assert not times[rare].any()
         assert not times[:, rare].any()
     assert "too few to call it significant" in repr(result)
+    rows = result.to_dataframe().query("less == 'often' and quantity == 'population' and `index` == @rare")
+    assert rows["high"].lt(0).tolist() == [True, True]
+    assert not rows["significant"].any()
+    assert not rows["well sampled"].any()
 
 
 def test_conditions_are_corrected_for_memory_at_a_given_lag():

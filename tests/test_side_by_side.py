@@ -33,6 +33,8 @@ def test_both_methods_find_the_chain(chain, chain_model, tmp_path):
     for _, rows in both.to_dataframe().groupby("method"):
         np.testing.assert_allclose(rows["estimate"], expected, rtol=0.2)
         assert ((rows["low"] < expected) & (expected < rows["high"])).sum() >= 9
+    passages = both.to_dataframe().query("method == 'VAMPnet' and quantity == 'passage time'")
+    np.testing.assert_allclose(passages["counted"], expected[5:], rtol=0.2)
     for dots in vp.plots.side_by_side(both, quantity="populations").lines[::2]:
         np.testing.assert_allclose(dots.get_ydata(), 100 * truth.stationary_distribution, rtol=0.2)
     test = both.ck_tests["MSM"]
@@ -152,6 +154,9 @@ def test_the_pentapeptide_agrees_with_an_msm_of_75_states(shared):
     clustering = KMeans(75, fixed_seed=1, n_jobs=1).fit_fetch(np.concatenate(projected)[::10])
     dtrajs = list(map(clustering.transform, projected))
     msm = MaximumLikelihoodMSM(lagtime=5).fit_fetch(dtrajs)
+
+    with_no_settings = vp.VAMPNet(seed=0).fit_fetch(data)
+    np.testing.assert_allclose(with_no_settings.timescales()[:2], msm.timescales(2), rtol=0.2)
 
     both = vp.side_by_side(model, data, msm, dtrajs, n_samples=20)
     assert both.jaccard.min() > 0.85

@@ -1,4 +1,4 @@
-"""The result of comparing conditions, and its table."""
+"""The result of comparing conditions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,19 +8,16 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.analysis.passage_times import DISAGREEMENT
 from vampnet_plugin.kinetics.analysis.rates import Rates
 from vampnet_plugin.kinetics.analysis.sets import is_mask
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.model import VAMPNetModel
+from vampnet_plugin.studies.conditions_table import PASSAGE, ConditionsTable
 from vampnet_plugin.studies.differences import Condition, Difference
 from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.support.exceptions import listing, one_of
-from vampnet_plugin.support.units import display_unit, format_number, format_span, format_time
 
 QUANTITIES = ("stationary_distribution", "free_energies", "mfpt")
-MAX_PASSAGE_STATES = 6  # in the table
-NEVER_VISITED = "never visited"
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,72 +101,43 @@ class Conditions(ShownAsTable):
         difference = own.less(other)
         return Difference(*difference, np.full(np.shape(difference.estimate), is_ours_sampled and is_theirs_sampled))
 
-    def records(self) -> list[Record]:
-        """Return each condition's timescales, populations and passage times, and their differences from the first."""
-        first, *others = self.analysed
-        step = self.model.timestep_ps
-        rows = []
-        for name, condition in self.analysed.items():
-            own = condition.bootstrap.records() + condition.passage_times.records()
-            rows += [{"condition": name} | row for row in own]
-        for name in others:
-            shares, energies, times = (np.stack([*self.difference(each, name)], axis=-1) for each in QUANTITIES)
-            own = [record("population", *each, index=state) for state, each in enumerate(shares)]
-            own += [record("free energy", a, b, c, "kT", index=state) for state, (a, b, c) in enumerate(energies)]
-            for i, j in permutations(range(self.model.n_states), 2):
-                estimate, low, high = times[i, j]
-                own.append(time_record("mean first-passage time", estimate, low, high, step, source=i, target=j))
-            rows += [{"condition": name, "less": first} | row for row in own]
-        return rows
+    def _own_records(self, name: str) -> list[Record]:
+        condition = self.analysed[name]
+        energies = enumerate(zip(*condition.estimate("free_energies"), strict=True))
+        rows = condition.bootstrap.records()
+        rows += [record("free energy", energy, low, high, "kT", index=state) for state, (energy, low, high) in energies]
+        return rows + condition.passage_times.records()
 
-    @property
-    def _shown_pairs(self) -> list[tuple[int, int]]:
-        if self.model.n_states > MAX_PASSAGE_STATES:
-            return []
-        return list(permutations(range(self.model.n_states), 2))
-
-    def _rows(self, name: str) -> list[list[str]]:
-        """Return the rows of one condition: a label, the reference's value, its own, and their difference."""
-        both = [next(iter(self.analysed.values())), self.analysed[name]]
+    def _difference_records(self, name: str) -> list[Record]:
         shares, energies, times = (self.difference(quantity, name) for quantity in QUANTITIES)
+        states = range(self.model.n_states)
         rows = []
-        for state in range(self.model.n_states):
-            cells = [_population(each, state) for each in both]
-            rows.append([f"population of {state}", *cells, _shown(shares, state, 100, "points")])
-        for state in range(self.model.n_states):
-            cells = [_free_energy(each, state) for each in both]
-            rows.append([f"free energy of {state}", *cells, _shown(energies, state, 1, "kT")])
-        for i, j in self._shown_pairs:
-            largest = max((abs(each[i, j]) for each in times if np.isfinite(each[i, j])), default=1)
-            unit = display_unit(self.model.timestep_ps, largest)
-            cells = [_passage(each, i, j) for each in both]
-            rows.append([f"passage {i} → {j}", *cells, _shown(times, (i, j), *unit)])
-            rows.append(["", *(_beside(each.passage_times[i, j]) for each in both), ""])
+        for difference, quantity, unit in [(shares, "population", ""), (energies, "free energy", "kT")]:
+            for state in states:
+                row = record(quantity, *difference.numbers_at(state), unit, index=state)
+                rows.append(row | difference.verdict_at(state))
+        for source, target in permutations(states, 2):
+            numbers = times.numbers_at((source, target))
+            row = time_record(PASSAGE, *numbers, self.model.timestep_ps, source=source, target=target)
+            rows.append(row | times.verdict_at((source, target)))
         return rows
 
-    def _notes(self, rows: list[list[str]]) -> list[str]:
-        notes = ["* The 95 % interval leaves out zero. One row in twenty does so by chance."]
-        if any(row[-1].endswith("?") for row in rows):
-            notes.append("? It rests on fewer than ten passages or 100 frames, too few to call it significant.")
-        times = [condition.passage_times for condition in self.analysed.values()]
-        if any(each[pair].disagrees for pair in self._shown_pairs for each in times):
-            notes.append(f"! {DISAGREEMENT}")
-        if len(self._shown_pairs) > 2:
-            notes.append(
-                "The free energies come from the populations. The ratio of two passage times need not give them, since "
-                "a passage also spends time in the other states."
-            )
-        if self.hidden:
-            notes.append(f"Hidden from the network, since they only tell the conditions apart: {listing(self.hidden)}.")
-        return notes
+    def records(self) -> list[Record]:
+        """Return each condition's timescales, populations, free energies and passage times, and then the differences.
+
+        A difference names the first condition under "less", and says whether it is "significant" and "well sampled".
+        """
+        first, *others = self.analysed
+        rows = []
+        for name in self.analysed:
+            rows += [{"condition": name} | row for row in self._own_records(name)]
+        for name in others:
+            rows += [{"condition": name, "less": first} | row for row in self._difference_records(name)]
+        return rows
 
     def table(self) -> TextTable:
         """Tabulate each condition beside the first."""
-        first, *others = self.analysed
-        rows = [[name, *row] for name in others for row in self._rows(name)]
-        lag = format_time(self.model.lagtime, self.model.timestep_ps)
-        header = ["condition", "", f"in {first}", "in the condition", "difference (95 % interval)"]
-        return TextTable(f"{self.model.n_states} shared states at a lag of {lag}", header, rows, self._notes(rows))
+        return ConditionsTable(self.records(), self.model, self.unvisited, self.hidden).render()
 
 
 def _end_in(end: Any, condition: str, what: str) -> Any:
@@ -181,56 +149,3 @@ def _end_in(end: Any, condition: str, what: str) -> Any:
             f"{what} must be states, or a dict with a set of frames for each condition, {condition!r} too."
         )
     return end
-
-
-def _population(condition: Condition, state: int) -> str:
-    if state in condition.unvisited:
-        return NEVER_VISITED
-    share, low, high = (values[state] for values in condition.estimate("stationary_distribution"))
-    return f"{share:.1%} ({low:.1%} to {high:.1%})"
-
-
-def _free_energy(condition: Condition, state: int) -> str:
-    if state in condition.unvisited:
-        return NEVER_VISITED
-    return f"{condition.estimate('free_energies').estimate[state]:z.2f} kT"
-
-
-def _passage(condition: Condition, source: int, target: int) -> str:
-    if source in condition.unvisited:
-        return NEVER_VISITED
-    rates = condition.passage_times[source, target]
-    span = format_span(*rates.interval(), rates.timestep_ps)
-    if np.isnan(rates.mfpt):
-        return span
-    return f"{format_time(rates.mfpt, rates.timestep_ps)} ({span})"
-
-
-def _beside(rates: Rates) -> str:
-    """Give the median and the counted time of a passage, as far as they are known."""
-    parts = []
-    if np.isfinite(rates.median):
-        parts.append(f"median {format_time(rates.median, rates.timestep_ps)}")
-    if rates.n_events:
-        parts.append(f"counted {rates.counted_text}")
-    return ", ".join([*parts, f"{rates.n_events:,} seen"])
-
-
-def _shown(difference: Difference, place: int | tuple[int, ...], factor: float, unit: str) -> str:
-    estimate, low, high = (factor * float(values[place]) for values in difference)
-    if np.isnan([low, high]).any() or np.isinf([low, high]).all():
-        return "unknown"
-    mark = ""
-    if difference.is_significant[place]:
-        mark = " *"
-    elif not difference.is_well_sampled[place]:
-        mark = " ?"
-    if np.isinf(low):
-        return f"at most {_signed(high)} {unit}{mark}"
-    if np.isinf(high):
-        return f"at least {_signed(low)} {unit}{mark}"
-    return f"{_signed(estimate)} {unit} ({_signed(low)} to {_signed(high)}){mark}"
-
-
-def _signed(value: float) -> str:
-    return "+" * (value > 0) + format_number(value)

@@ -20,6 +20,7 @@ from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.support.arrays import Array
 
 FEW_FRAMES = 100
+Place = int | tuple[int, ...]  # a state, or a pair of them
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,14 @@ class Difference:
     def is_significant(self) -> Array:
         """Whether an entry is well sampled and its interval leaves out zero. One in twenty does so by chance."""
         return np.asarray(self.is_well_sampled & ((self.low > 0) | (self.high < 0)))
+
+    def numbers_at(self, place: Place) -> tuple[float, float, float]:
+        """Return the estimate and the interval of one entry."""
+        return float(self.estimate[place]), float(self.low[place]), float(self.high[place])
+
+    def verdict_at(self, place: Place) -> dict[str, bool]:
+        """Return the columns of a record that say how far one entry can be trusted."""
+        return {"significant": bool(self.is_significant[place]), "well sampled": bool(self.is_well_sampled[place])}
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,13 +15,14 @@ from vampnet_plugin.fitting.request import Request
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.studies.parallel import Failure, run_tasks
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, time_record
+from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, cells, time_cell, time_record
 from vampnet_plugin.support.exceptions import as_list, warn, whole_number
 from vampnet_plugin.support.units import Lag, format_time
 from vampnet_plugin.training.plan import Plan
 
 CONVERGED = 0.1
 CLEAR_GAP = 3.0
+SHOWN_TIMESCALES = 4
 
 
 class Setting(NamedTuple):
@@ -50,15 +51,19 @@ class Scan(ShownAsTable):
 
     def success_rates(self, criterion: Callable[[VAMPNetModel], bool]) -> dict[Setting, float]:
         """Return the share of each setting's runs whose model meets ``criterion``."""
-        return {
-            setting: sum(bool(criterion(model)) for model in models) / (len(models) + len(self.failures[setting]))
-            for setting, models in self.models.items()
-        }
+        rates = {}
+        for setting, models in self.models.items():
+            n_successes = sum(bool(criterion(model)) for model in models)
+            rates[setting] = n_successes / (len(models) + len(self.failures[setting]))
+        return rates
+
+    @property
+    def _finished(self) -> list[Setting]:
+        return [setting for setting, models in self.models.items() if models]
 
     def spectra(self) -> dict[int, Array]:
         """For each lag, return the timescales with the most states, at the depth that scores best."""
-        finished = [setting for setting, models in self.models.items() if models]
-        ranked = sorted(finished, key=lambda s: (s.lagtime, s.n_states, np.nan_to_num(self.score(s))))
+        ranked = sorted(self._finished, key=lambda s: (s.lagtime, s.n_states, np.nan_to_num(self.score(s))))
         return {setting.lagtime: self.timescales(setting) for setting in ranked}
 
     @property
@@ -66,7 +71,8 @@ class Scan(ShownAsTable):
         """The shortest lag after which the slowest timescale stays within 10 %, or None if there is none."""
         slowest = {lag: times[0] for lag, times in self.spectra().items() if times[0] > lag}
         for lag in list(slowest)[:-1]:
-            if np.allclose([time for later, time in slowest.items() if later > lag], slowest[lag], rtol=CONVERGED):
+            later_times = [time for later, time in slowest.items() if later > lag]
+            if np.allclose(later_times, slowest[lag], rtol=CONVERGED):
                 return lag
         return None
 
@@ -81,38 +87,42 @@ class Scan(ShownAsTable):
         gaps = times[:-1] / times[1:]
         if not len(gaps):
             return 2
-        return 2 + int(np.flatnonzero(gaps >= CLEAR_GAP)[-1] if gaps.max() >= CLEAR_GAP else gaps.argmax())
+        clear_gaps = np.flatnonzero(gaps >= CLEAR_GAP)
+        last_slow = clear_gaps[-1] if len(clear_gaps) else gaps.argmax()
+        return 2 + int(last_slow)
+
+    def _records(self, setting: Setting) -> list[Record]:
+        depth = self.models[setting][0].settings["training"]["depth"]
+        labels = setting._replace(depth=depth)._asdict()
+        rows = []
+        for index, time in enumerate(self.timescales(setting), start=1):
+            row = time_record("timescale", time, np.nan, np.nan, self.timestep_ps, **labels, index=index)
+            rows.append(row | {"validation_score": self.score(setting)})
+        return rows
 
     def records(self) -> list[Record]:
         """Return the median of each timescale, for each setting."""
-        return [
-            time_record("timescale", time, np.nan, np.nan, self.timestep_ps, **setting._asdict(), index=index)
-            | {"validation_score": self.score(setting)}
-            for setting, models in self.models.items()
-            for index, time in enumerate(self.timescales(setting) if models else (), start=1)
-        ]
+        return [row for setting in self._finished for row in self._records(setting)]
+
+    def _suggestions(self) -> list[str]:
+        of_lag = "No timescale has converged: scan more lags."
+        if lag := self.suggested_lagtime:
+            of_lag = f"Suggested lag: {format_time(lag, self.timestep_ps)}."
+        of_states = "No process is slower than the lag."
+        if n_states := self.suggested_n_states:
+            of_states = f"Suggested number of states: {n_states}."
+        return [of_lag, of_states]
 
     def table(self) -> TextTable:
         """Return one row per setting, and the suggestions."""
-        rows = [
-            [
-                format_time(setting.lagtime, self.timestep_ps),
-                str(setting.n_states),
-                str(models[0].settings["training"]["depth"]),
-                f"{self.score(setting):.3f}",
-                ", ".join(format_time(time, self.timestep_ps) for time in self.timescales(setting)[:4]),
-            ]
-            for setting, models in self.models.items()
-            if models
-        ]
-        lag, n_states = self.suggested_lagtime, self.suggested_n_states
-        notes = [
-            f"Suggested lag: {format_time(lag, self.timestep_ps)}."
-            if lag
-            else "No timescale has converged: scan more lags.",
-            f"Suggested number of states: {n_states}." if n_states else "No process is slower than the lag.",
-        ]
-        return TextTable("Scan", ["lag", "states", "depth", "validation VAMP-2", "timescales (median)"], rows, notes)
+        rows = []
+        for setting in self._finished:
+            records = self._records(setting)
+            lag = format_time(setting.lagtime, self.timestep_ps)
+            timescales = ", ".join(map(time_cell, records[:SHOWN_TIMESCALES]))
+            rows.append([lag, *cells(records[0], "{n_states}", "{depth}", "{validation_score:.3f}"), timescales])
+        header = ["lag", "states", "depth", "validation VAMP-2", "timescales (median)"]
+        return TextTable("Scan", header, rows, self._suggestions())
 
 
 def _run(problem: Problem, task: tuple[Plan, int]) -> VAMPNetModel:
@@ -170,9 +180,8 @@ def scan(
     if problem.data.paired and len(frames) > 1:
         raise ValueError("Loose time-lagged pairs hold only one lag. Pass the trajectories to scan others.")
     check_enough_pairs(len(lagged_pairs(problem.data, frames[-1])), sizes[-1])
-    settings = [
-        Setting(*values) for values in product(frames, sizes, [None] if depths is None else as_list(depths, "depths"))
-    ]
+    chosen_depths = [None] if depths is None else as_list(depths, "depths")
+    settings = [Setting(*values) for values in product(frames, sizes, chosen_depths)]
     runs = list(product(settings, range(whole_number("n_runs", n_runs))))
     plans = {}
     for setting in settings:
@@ -183,10 +192,11 @@ def scan(
     ]
     result = Scan({s: [] for s in settings}, {s: [] for s in settings}, problem.data.timestep_ps)
     for index, outcome in sorted(run_tasks(_run, problem, tasks, n_jobs, progress), key=lambda pair: pair[0]):
+        setting, _ = runs[index]
         if isinstance(outcome, Failure):
-            result.failures[runs[index][0]].append(outcome.reason)
+            result.failures[setting].append(outcome.reason)
         else:
-            result.models[runs[index][0]].append(outcome)
+            result.models[setting].append(outcome)
     reasons = [reason for reasons in result.failures.values() for reason in reasons]
     if len(reasons) == len(tasks):
         raise ValueError(f"All runs of the scan failed; the first with {reasons[0]}")

@@ -1,8 +1,9 @@
 """A VAMPnet beside a classical Markov state model of the same data."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from deeptime.markov import BayesianMSMPosterior
@@ -15,38 +16,39 @@ from vampnet_plugin.data.checks import survey
 from vampnet_plugin.data.frames import Frames
 from vampnet_plugin.fitting.problem import Problem
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.analysis.passage_times import DISAGREEMENT
-from vampnet_plugin.kinetics.analysis.rates import Rates, time_or_blank
+from vampnet_plugin.kinetics.analysis.passage_times import counted_cell, disagreement_notes
 from vampnet_plugin.kinetics.observations import longest_lag
 from vampnet_plugin.kinetics.uncertainty import FEWEST_EVENTS, interval
+from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.kinetics.validation.predictions import few_multiples
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.studies import baselines
 from vampnet_plugin.studies.msm_pipeline import Discretisation, MetastableSets
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, record, time_record
+from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, joined_cell, record, time_cell, time_record
 from vampnet_plugin.support.exceptions import whole_number
-from vampnet_plugin.support.units import Lag, format_span, format_time
+from vampnet_plugin.support.units import Lag, format_time
 
 MOST_CLUSTERS, FRAMES_PER_CLUSTER = 100, 100
 BAND_SAMPLES = 25  # at each lag of the implied timescales
 SAME_STATE = 0.5  # the Jaccard overlap from which a PCCA+ set counts as the same state
 Estimate = tuple[float, float, float]  # with its 95 % interval
 UNKNOWN = (np.nan, np.nan, np.nan)
-
-
-class _Row(NamedTuple):
-    quantity: str
-    labels: dict[str, int]
-    vampnet: Estimate
-    msm: Estimate
-    rates: Rates | None = None
+PASSAGE = "passage time"
+HEADER = ("", "VAMPnet (95 % interval)", "MSM (95 % interval)", "VAMPnet's median", "counted between its states")
+Both = tuple[Record, Record]  # one quantity, by the VAMPnet and by the MSM
 
 
 def _estimate(values: Array) -> Estimate:
     low, high = interval(values[1:])
     return values[0], float(min(low, values[0])), float(max(high, values[0]))
+
+
+def _joint_counts(states: Array, sets: Array, n_states: int) -> Array:
+    """Count the frames by state, in rows, and by set. The last column is for those in no set."""
+    pairs = states * (n_states + 1) + sets
+    return np.bincount(pairs, minlength=n_states * (n_states + 1)).reshape(n_states, -1)
 
 
 class SideBySide(ShownAsTable):
@@ -74,37 +76,48 @@ class SideBySide(ShownAsTable):
     def __init__(
         self, model: VAMPNetModel, kinetics: Kinetics, discretisation: Discretisation, msm: MarkovStateModel, seed: int
     ) -> None:
-        self.model, self.kinetics, self.msm, self.dtrajs, n = (
-            model,
-            kinetics,
-            msm,
-            discretisation.dtrajs,
-            model.n_states,
-        )
-        if msm.n_states < n or not msm.reversible:
-            raise ValueError(f"PCCA+ needs a reversible MSM with at least {n} states, as many as the VAMPnet has.")
-        self._discretisation, self._seed, self.posterior = discretisation, seed, discretisation.posterior(msm)
-        assignments, clusters = msm.pcca(n).assignments, np.concatenate(self.dtrajs)
-        set_of = np.full(clusters.max() + 1, n)
-        set_of[msm.count_model.state_symbols] = assignments
-        pairs = kinetics.observations.likeliest_states() * (n + 1) + set_of[clusters]
-        joint = np.bincount(pairs, minlength=n * (n + 1)).reshape(n, -1)
-        sizes, joint = joint.sum(axis=1, keepdims=True), joint[:, :n]
-        jaccard = joint / np.maximum(sizes + joint.sum(axis=0) - joint, 1)
-        self._order = linear_sum_assignment(jaccard, maximize=True)[1]
-        self.overlap, self.jaccard = joint[:, self._order] / np.maximum(sizes, 1), jaccard[:, self._order].diagonal()
-        self.sets = [np.flatnonzero(assignments == index) for index in self._order]
-        self._metastable = MetastableSets(self.posterior, np.argsort(self._order)[assignments], n)
+        n_states = model.n_states
+        if msm.n_states < n_states or not msm.reversible:
+            raise ValueError(
+                f"PCCA+ needs a reversible MSM with at least {n_states} states, as many as the VAMPnet has."
+            )
+        self.model = model
+        self.kinetics = kinetics
+        self.msm = msm
+        self.dtrajs = discretisation.dtrajs
+        self.posterior = discretisation.posterior(msm)
+        self._discretisation = discretisation
+        self._seed = seed
+
+        assignments = msm.pcca(n_states).assignments
+        clusters = np.concatenate(self.dtrajs)
+        set_of_cluster = np.full(clusters.max() + 1, n_states)
+        set_of_cluster[msm.count_model.state_symbols] = assignments
+        counts = _joint_counts(kinetics.observations.likeliest_states(), set_of_cluster[clusters], n_states)
+        state_sizes = counts.sum(axis=1, keepdims=True)
+        in_both = counts[:, :n_states]
+        in_either = state_sizes + in_both.sum(axis=0) - in_both
+        jaccard = in_both / np.maximum(in_either, 1)
+
+        _, order = linear_sum_assignment(jaccard, maximize=True)
+        self.overlap = in_both[:, order] / np.maximum(state_sizes, 1)
+        self.jaccard = jaccard[:, order].diagonal()
+        self.sets = [np.flatnonzero(assignments == index) for index in order]
+        self._metastable = MetastableSets(self.posterior, np.argsort(order)[assignments], n_states)
 
     @cached_property
     def implied_timescales(self) -> dict[str, ImpliedTimescales]:
         """Those of the "VAMPnet" and of the "MSM", at the same lags."""
         default = self.kinetics.implied_timescales(n_samples=0).lagtimes
         ours = self.kinetics.implied_timescales([*map(int, default), self.msm.lagtime], seed=self._seed)
-        source, lags = self._discretisation, [int(lag) for lag in ours.lagtimes if lag != self.msm.lagtime]
-        own = BayesianMSMPosterior(self.msm, self.posterior.samples[:BAND_SAMPLES])
-        theirs = implied_timescales([own, *(source.posterior(source.msm(lag), BAND_SAMPLES) for lag in lags)])
-        theirs.timestep_ps, theirs.model_lagtime = ours.timestep_ps, self.msm.lagtime
+        posteriors = [BayesianMSMPosterior(self.msm, self.posterior.samples[:BAND_SAMPLES])]
+        for lag in ours.lagtimes:
+            if lag != self.msm.lagtime:
+                msm = self._discretisation.msm(int(lag))
+                posteriors.append(self._discretisation.posterior(msm, BAND_SAMPLES))
+        theirs = implied_timescales(posteriors)
+        theirs.timestep_ps = ours.timestep_ps
+        theirs.model_lagtime = self.msm.lagtime
         return {"VAMPnet": ours, "MSM": theirs}
 
     @cached_property
@@ -118,97 +131,99 @@ class SideBySide(ShownAsTable):
         theirs.timestep_ps = self.kinetics.data.timestep_ps
         return {"VAMPnet": self.kinetics.ck_test(seed=self._seed), "MSM": theirs}
 
-    @cached_property
-    def _rows(self) -> list[_Row]:
-        bootstrap = self.kinetics.as_bootstrap(self.kinetics.rate_analysis(seed=self._seed).uncertainty)
-        theirs = self._metastable
+    def _timescales(self, bootstrap: Bootstrap) -> Iterator[Both]:
+        step = self.kinetics.data.timestep_ps
         times = np.column_stack([bootstrap.prior.timescales(), *bootstrap.interval()])
         times[self.kinetics.model.lower_bounds, 0] = np.nan
-        shares = np.column_stack(
-            [bootstrap.prior.stationary_distribution, *bootstrap.interval("stationary_distribution")]
+        for process, (time, low, high) in enumerate(times):
+            theirs = _estimate(self._metastable.timescales[:, process])
+            yield (
+                time_record("timescale", time, low, high, step, method="VAMPnet", index=process + 1),
+                time_record("timescale", *theirs, step, method="MSM", index=process + 1),
+            )
+
+    def _populations(self, bootstrap: Bootstrap) -> Iterator[Both]:
+        shares = zip(
+            bootstrap.prior.stationary_distribution, *bootstrap.interval("stationary_distribution"), strict=True
         )
-        is_same = self.jaccard >= SAME_STATE
-        rows = []
-        for index, ours in enumerate(times):
-            rows.append(_Row("timescale", {"index": index + 1}, tuple(ours), _estimate(theirs.timescales[:, index])))
         for state, ours in enumerate(shares):
-            population = _estimate(theirs.populations[:, state]) if is_same[state] else UNKNOWN
-            rows.append(_Row("population", {"index": state}, tuple(ours), population))
+            theirs = UNKNOWN
+            if self.jaccard[state] >= SAME_STATE:
+                theirs = _estimate(self._metastable.populations[:, state])
+            yield (
+                record("population", *ours, method="VAMPnet", index=state),
+                record("population", *theirs, method="MSM", index=state),
+            )
+
+    def _passages(self) -> Iterator[Both]:
         passages = self.kinetics.passage_times(seed=self._seed)
-        for source, target in permutations(range(len(shares)), 2):
+        for source, target in permutations(range(self.model.n_states), 2):
             rates = passages[source, target]
+            theirs = UNKNOWN
             # The MSM's time is no better known than ours if the runs hardly show the passage.
-            is_comparable = is_same[source] and is_same[target] and rates.n_events >= FEWEST_EVENTS
-            time = _estimate(theirs.passage_times[:, source, target]) if is_comparable else UNKNOWN
-            labels = {"source": source, "target": target}
-            rows.append(_Row("passage time", labels, (rates.mfpt, *rates.interval()), time, rates))
-        return rows
+            if self.jaccard[[source, target]].min() >= SAME_STATE and rates.n_events >= FEWEST_EVENTS:
+                theirs = _estimate(self._metastable.passage_times[:, source, target])
+            yield (
+                rates.passage_record(PASSAGE, method="VAMPnet", source=source, target=target),
+                time_record(PASSAGE, *theirs, rates.timestep_ps, method="MSM", source=source, target=target),
+            )
+
+    @cached_property
+    def _compared(self) -> list[Both]:
+        uncertainty = self.kinetics.rate_analysis(seed=self._seed).uncertainty
+        bootstrap = self.kinetics.as_bootstrap(uncertainty)
+        return [*self._timescales(bootstrap), *self._populations(bootstrap), *self._passages()]
 
     def records(self) -> list[Record]:
         """Return the timescales, populations and passage times of both methods."""
-        return [
-            record(row.quantity, *numbers, "", method=method, **row.labels)
-            if row.quantity == "population"
-            else time_record(row.quantity, *numbers, self.kinetics.data.timestep_ps, method=method, **row.labels)
-            for row in self._rows
-            for method, numbers in (("VAMPnet", row.vampnet), ("MSM", row.msm))
-        ]
+        return [dict(row) for both in self._compared for row in both]
 
-    def _cell(self, quantity: str, value: float, low: float, high: float) -> str:
-        if np.isnan(low):
-            return ""
-        if quantity == "population":
-            return f"{value:.1%} ({low:.1%} to {high:.1%})"
-        span = format_span(low, high, step := self.kinetics.data.timestep_ps)
-        return span if np.isnan(value) else f"{format_time(value, step)} ({span})"
+    def _cells(self, ours: Record, theirs: Record) -> list[str]:
+        names = self.model.state_names
+        estimates = [joined_cell(ours), joined_cell(theirs)]
+        if ours["quantity"] == PASSAGE:
+            route = names.route([ours["source"], ours["target"]])
+            return [f"{PASSAGE} {route}", *estimates, time_cell(ours, "median"), counted_cell(ours)]
+        which = names.label(ours["index"]) if ours["quantity"] == "population" else ours["index"]
+        return [f"{ours['quantity']} {which}", *estimates, "", ""]
 
-    def table(self) -> TextTable:
-        """Return both methods' estimates with their 95 % intervals."""
-        rows = []
-        for name, labels, vampnet, msm, rates in self._rows:
-            which = labels["index"] if name == "timescale" else self.model.state_names.route(labels.values())
-            label = f"{name} {which}"
-            rows.append([label, self._cell(name, *vampnet), self._cell(name, *msm), *_median_and_counted(rates)])
-        ours, theirs = (format_time(each.lagtime, self.kinetics.data.timestep_ps) for each in (self.model, self.msm))
+    def _notes(self) -> list[str]:
         notes = [
             "The intervals come from a block bootstrap. The VAMPnet's also allow for few events and for unseen runs."
         ]
-        notes += [
-            f"State {state} overlaps with its set by only {share:.0%}, so the MSM has no numbers for it."
-            for state, share in enumerate(self.jaccard)
-            if share < SAME_STATE
-        ]
-        if any(row.rates and row.rates.n_events < FEWEST_EVENTS for row in self._rows):
+        for state, share in enumerate(self.jaccard):
+            if share < SAME_STATE:
+                notes.append(
+                    f"State {state} overlaps with its set by only {share:.0%}, so the MSM has no numbers for it."
+                )
+        passages = [ours for ours, _ in self._compared if ours["quantity"] == PASSAGE]
+        if any(row["events"] < FEWEST_EVENTS for row in passages):
             notes.append("A passage that the runs show fewer than three times has only a bound, by either method.")
-        if any(row.rates and row.rates.disagrees for row in self._rows):
-            notes.append(f"! {DISAGREEMENT}")
-        if (outside := 1 - np.isin(np.concatenate(self.dtrajs), self.msm.count_model.state_symbols).mean()) > 0:
-            notes.append(f"The MSM leaves out {outside:.1%} of the frames, which it does not connect both ways.")
-        title = f"A VAMPnet at a lag of {ours}, beside an MSM of {self.msm.n_states} states at {theirs}"
-        header = [
-            "",
-            "VAMPnet (95 % interval)",
-            "MSM (95 % interval)",
-            "VAMPnet's median",
-            "counted between its states",
-        ]
-        return TextTable(title, header, rows, notes)
+        notes += disagreement_notes(passages)
+        is_outside = ~np.isin(np.concatenate(self.dtrajs), self.msm.count_model.state_symbols)
+        if is_outside.any():
+            notes.append(
+                f"The MSM leaves out {is_outside.mean():.1%} of the frames, which it does not connect both ways."
+            )
+        return notes
 
-
-def _median_and_counted(rates: Rates | None) -> list[str]:
-    if rates is None:
-        return ["", ""]
-    return [time_or_blank(rates.median, rates.timestep_ps), rates.counted_text]
+    def table(self) -> TextTable:
+        """Return both methods' estimates with their 95 % intervals."""
+        our_lag = format_time(self.model.lagtime, self.kinetics.data.timestep_ps)
+        their_lag = format_time(self.msm.lagtime, self.kinetics.data.timestep_ps)
+        title = f"A VAMPnet at a lag of {our_lag}, beside an MSM of {self.msm.n_states} states at {their_lag}"
+        rows = [self._cells(ours, theirs) for ours, theirs in self._compared]
+        return TextTable(title, HEADER, rows, self._notes())
 
 
 def _clustered(kinetics: Kinetics, n_clusters: int | None, seed: int) -> list[Array]:
     data = kinetics.data
     default = int(np.clip(sum(data.lengths) // FRAMES_PER_CLUSTER, 2 * kinetics.n_states, MOST_CLUSTERS))
     size = default if n_clusters is None else whole_number("n_clusters", n_clusters, kinetics.n_states)
-    projected = baselines.in_chunks(
-        baselines.kinetic_map(Problem(data, kinetics.lagtime, survey(data, True), None)), data
-    )
-    return baselines.in_chunks(baselines.fit_clustering(baselines.k_means(size, seed), projected), projected)
+    tica = baselines.kinetic_map(Problem(data, kinetics.lagtime, survey(data, True), None))
+    projected = baselines.in_chunks(tica, data)
+    clustering = baselines.fit_clustering(baselines.k_means(size, seed), projected)
+    return baselines.in_chunks(clustering, projected)
 
 
 def side_by_side(

@@ -40,12 +40,35 @@ def cells(row: Record, *formats: str) -> list[str]:
     return [each.format(**row) for each in formats]
 
 
+def time_or_blank(frames: float, timestep_ps: float | None) -> str:
+    """Format a time for a table, in which an unknown one stays blank."""
+    return "" if math.isnan(frames) else format_time(frames, timestep_ps)
+
+
+def step_of(row: Record) -> float | None:
+    """Return the picoseconds in one unit of a :func:`time_record`, or None if its unit is the frame."""
+    return 1.0 if row["unit"] == "ps" else None
+
+
+def time_cell(row: Record, column: str = "estimate") -> str:
+    """Render one time of a :func:`time_record`."""
+    return time_or_blank(row[column], step_of(row))
+
+
 def time_cells(row: Record) -> list[str]:
     """Render a :func:`time_record` as its estimate and its interval. What is unknown stays blank."""
-    step = 1.0 if row["unit"] == "ps" else None
-    estimate = "" if math.isnan(row["estimate"]) else format_time(row["estimate"], step)
-    span = "" if math.isnan(row["low"]) else format_span(row["low"], row["high"], step)
-    return [estimate, span]
+    span = "" if math.isnan(row["low"]) else format_span(row["low"], row["high"], step_of(row))
+    return [time_cell(row), span]
+
+
+def joined_cell(row: Record) -> str:
+    """Render a population or a time in one cell, with its interval in brackets. A bound stands alone."""
+    if math.isnan(row["low"]):
+        return ""
+    if row["quantity"] == "population":
+        return "{estimate:.1%} ({low:.1%} to {high:.1%})".format(**row)
+    estimate, span = time_cells(row)
+    return f"{estimate} ({span})" if estimate else span
 
 
 def of_quantity(rows: Iterable[Record], quantity: str) -> list[Record]:

@@ -1,15 +1,15 @@
 """The table of passage times between all pairs of states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from vampnet_plugin.kinetics.analysis.rates import Rates, time_or_blank
+from vampnet_plugin.kinetics.analysis.rates import Rates
 from vampnet_plugin.kinetics.analysis.state_rates import RateAnalysis
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, time_cells
+from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, time_cell, time_cells
 
 DISAGREEMENT = (
     "The model and counting disagree beyond their intervals. Short runs make a count too slow, and rare long detours "
@@ -17,17 +17,26 @@ DISAGREEMENT = (
 )
 
 
+def counted_cell(row: Record) -> str:
+    """Render the counted time of a passage's record, with an exclamation mark if the model disagrees."""
+    text = time_cell(row, "counted")
+    return f"{text} !" if row["disagrees"] else text
+
+
+def disagreement_notes(rows: Iterable[Record]) -> list[str]:
+    """Return the note that explains the exclamation mark, if any of these records has one."""
+    return [f"! {DISAGREEMENT}"] if any(row.get("disagrees") for row in rows) else []
+
+
 def passage_table(title: str, passages: dict[str, Rates]) -> TextTable:
     """Tabulate passage times by label, each beside its median and the counted one."""
-    rows = []
-    for label, rates in passages.items():
-        mean, span = time_cells(rates.passage_record())
-        median = time_or_blank(rates.median, rates.timestep_ps)
-        rows.append([label, mean, span, median, rates.counted_text, f"{rates.n_events:,}"])
-    notes = []
-    if any(rates.disagrees for rates in passages.values()):
-        notes.append(f"! {DISAGREEMENT}")
-    return TextTable(title, ["", "mean", "95 % interval", "median", "counted", "passages in the data"], rows, notes)
+    records = {label: rates.passage_record() for label, rates in passages.items()}
+    header = ["", "mean", "95 % interval", "median", "counted", "passages in the data"]
+    rows = [
+        [label, *time_cells(row), time_cell(row, "median"), counted_cell(row), f"{row['events']:,}"]
+        for label, row in records.items()
+    ]
+    return TextTable(title, header, rows, disagreement_notes(records.values()))
 
 
 class PassageTimes(ShownAsTable):

@@ -11,7 +11,7 @@ from vampnet_plugin.kinetics.counting import FEW_EVENTS, Count
 from vampnet_plugin.kinetics.uncertainty import FEWEST_EVENTS, Uncertainty, passage_interval, waiting_interval
 from vampnet_plugin.kinetics.wording import counted
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, record, time_cells, time_record
+from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, record, time_cell, time_cells, time_record
 from vampnet_plugin.support.exceptions import one_of
 from vampnet_plugin.support.units import format_rate, format_span, format_time
 
@@ -47,11 +47,6 @@ class Pathway(NamedTuple):
 
     states: list[Node]
     share: float
-
-
-def time_or_blank(frames: float, timestep_ps: float | None) -> str:
-    """Format a time for a table, in which an unknown one stays blank."""
-    return "" if np.isnan(frames) else format_time(frames, timestep_ps)
 
 
 class Rates(ShownAsTable, ABC):
@@ -230,12 +225,6 @@ class Rates(ShownAsTable, ABC):
         return (low > counted_high and ratio > HARMLESS_RATIO) or (high < counted_low and 1 / ratio > HARMLESS_RATIO)
 
     @property
-    def counted_text(self) -> str:
-        """The counted passage time for a table, with an exclamation mark if the model :attr:`disagrees`."""
-        text = time_or_blank(self.counted.mfpt, self.timestep_ps)
-        return f"{text} !" if self.disagrees else text
-
-    @property
     def disagreement(self) -> str | None:
         """How the model's passage time differs from the counted one, if it :attr:`disagrees`."""
         if not self.disagrees:
@@ -273,7 +262,11 @@ class Rates(ShownAsTable, ABC):
         """Return the passage time as a row of numbers, with its median and the counted one in the same unit."""
         step = self.timestep_ps or 1
         row = time_record(quantity, self.mfpt, *self.interval(), self.timestep_ps, **labels)
-        return row | {"median": self.median * step, "counted": self.counted.mfpt * step, "events": self.n_events}
+        row["median"] = self.median * step
+        row["counted"] = self.counted.mfpt * step
+        row["events"] = self.n_events
+        row["disagrees"] = bool(self.disagrees)
+        return row
 
     def records(self) -> list[Record]:
         """Return the passage time, the free energy and the pathways' shares of the flux."""
@@ -289,16 +282,12 @@ class Rates(ShownAsTable, ABC):
 
     def table(self) -> TextTable:
         """Tabulate the passage time beside the counted one, the rate, the free energy and the pathways."""
-        step = self.timestep_ps
         passage, energy, *_ = self.records()
+        counted_span = format_span(*self.counted.interval(), self.timestep_ps)
         rows = [
             ["mean first-passage time", *time_cells(passage)],
-            [
-                "counted in the runs",
-                time_or_blank(self.counted.mfpt, step),
-                format_span(*self.counted.interval(), step),
-            ],
-            ["median first-passage time", time_or_blank(self.median, step), ""],
+            ["counted in the runs", time_cell(passage, "counted"), counted_span],
+            ["median first-passage time", time_cell(passage, "median"), ""],
             self._rate_row(),
             ["free energy", *energy_cells(energy["estimate"], energy["low"], energy["high"], energy["unit"])],
         ]

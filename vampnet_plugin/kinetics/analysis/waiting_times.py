@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import kstwobign
 
-from vampnet_plugin.kinetics.analysis.rates import Rates, time_or_blank
+from vampnet_plugin.kinetics.analysis.rates import Rates
 from vampnet_plugin.kinetics.analysis.survival import Arrivals, Waits
 from vampnet_plugin.kinetics.counting import OUTSIDE
 from vampnet_plugin.kinetics.model import TINY
 from vampnet_plugin.kinetics.wording import counted
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, cells, record
+from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, cells, record, time_or_blank
 from vampnet_plugin.support.units import Lag, format_time, picoseconds
 
 N_TIMES = 200
