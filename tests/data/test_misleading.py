@@ -140,6 +140,14 @@ def test_seams_are_told_from_transitions(seed):
     assert vp.load(smooth_noise(rng, 5000, 8) + 3 * rng.normal(size=(3, 8))[states]).lengths == [5000]
 
 
+def test_seams_are_found_in_a_run_too_long_to_look_at_every_step():
+    rng = np.random.default_rng(0)
+    glued = np.concatenate([smooth_noise(rng, 10_000, 8, 0.98) for _ in range(12)])
+    with pytest.raises(ValueError, match="frames 10000, 20000, 30000"):
+        vp.load(glued)
+    assert vp.load(smooth_noise(rng, 120_000, 8, 0.98)).lengths == [120_000]
+
+
 def test_times_that_count_frames_are_no_time_step(misleading):
     with pytest.warns(vp.VAMPNetWarning, match="only count"):
         assert vp.load(misleading / "COLVAR.driver").timestep_ps is None

@@ -18,8 +18,8 @@ ROUNDING = 0.2  # of a typical step; two formats store the same frame more alike
 SWAP_GAIN, FEWEST_SWAPS, SWAP_EXCESS = 4.0, 8, 5.0
 
 
-def _probe(array: Array, n_frames: int) -> Array:
-    return np.asarray(array[:n_frames, :: -(-array.shape[1] // PROBE_FEATURES)], dtype=np.float64)
+def _probe(array: Array, n_frames: int, dtype: type = np.float64) -> Array:
+    return np.asarray(array[:n_frames, :: -(-array.shape[1] // PROBE_FEATURES)], dtype=dtype)
 
 
 def _are_alike(first: Array, second: Array) -> bool:
@@ -91,7 +91,8 @@ def _check_swaps(data: Trajectories, arrays: dict[int, Array]) -> None:
 def _check_seams(data: Trajectories) -> None:
     n_frames = max(PROBE_FRAMES, SEAM_VALUES // max(data.n_features, PROBE_FEATURES))
     for index in np.argsort(np.negative(data.lengths), kind="stable")[:PROBE_RUNS].tolist():
-        seams = seams_of(_probe(data[index], n_frames)) * data.provenance.stride
+        values = _probe(data[index], n_frames, np.float32)  # which spares a copy of a long run
+        seams = seams_of(values) * data.provenance.stride
         if len(seams):
             message = (
                 f"{run_label(data, index)} seems to be several runs, one after another: its features jump at frames "

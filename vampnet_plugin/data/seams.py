@@ -11,6 +11,7 @@ from vampnet_plugin.support.arrays import Array, Indices
 
 SMOOTH_LAG = 8  # frames
 SMOOTH_GROWTH = 1.5  # a smooth feature moves this much further over that lag than in one step
+SAMPLED_STEPS = 2**15  # are plenty to tell how a feature moves
 USUAL_STEP = 0.9  # the quantile of a feature's steps that is the unit of its jumps
 JUMP = 2.0  # in that unit, and also against the steps within NEIGHBOURS frames
 NEIGHBOURS = 5
@@ -24,10 +25,14 @@ NONE = np.zeros(0, dtype=np.int64)
 
 def _smooth_features(values: Array) -> Array:
     """Return the features that move smoothly, in units of their usual step."""
-    typical, usual = np.quantile(np.abs(np.diff(values, axis=0)), [0.5, USUAL_STEP], axis=0)
-    further = np.median(np.abs(values[SMOOTH_LAG:] - values[:-SMOOTH_LAG]), axis=0)
+    starts = np.arange(0, len(values) - SMOOTH_LAG, 1 + len(values) // SAMPLED_STEPS)
+    steps = np.abs(values[starts + 1] - values[starts])
+    typical, usual = np.quantile(steps, [0.5, USUAL_STEP], axis=0)
+    further = np.median(np.abs(values[starts + SMOOTH_LAG] - values[starts]), axis=0)
     is_smooth = (typical > 0) & (further > SMOOTH_GROWTH * typical)
-    return np.asarray(values[:, is_smooth] / usual[is_smooth])
+    smooth = values[:, is_smooth]
+    smooth /= usual[is_smooth]
+    return smooth
 
 
 def _lone_jumps(sizes: Array) -> Indices:
@@ -41,8 +46,8 @@ def _lone_jumps(sizes: Array) -> Indices:
 
 
 def _even_seams(values: Array) -> Indices:
-    steps = np.diff(values, axis=0)
-    starts = _lone_jumps(np.sqrt(np.mean(steps**2, axis=1))) + 1
+    sizes = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=1))
+    starts = _lone_jumps(sizes) + 1
     run_length = np.gcd.reduce(starts[:FEWEST_JUMPS]) if len(starts) >= FEWEST_JUMPS else 0
     if run_length < SHORTEST_RUN:
         return NONE
@@ -50,15 +55,14 @@ def _even_seams(values: Array) -> Indices:
 
 
 def _uneven_seams(values: Array) -> Indices:
-    steps = np.diff(values, axis=0)
-    sizes = np.median(np.abs(steps), axis=1)
+    sizes = np.median(np.abs(np.diff(values, axis=0)), axis=1, overwrite_input=True)
     starts = np.sort(_lone_jumps(sizes)) + 1
     if values.shape[1] < FEWEST_FEATURES or len(starts) < FEWEST_JUMPS:
         return NONE
     if np.median(sizes[starts - 1]) < CLEAR_GAP * np.delete(sizes, starts - 1).max():
         return NONE
     means = np.array([np.median(piece, axis=0) for piece in np.split(values, starts)])
-    jumps = steps[starts - 1]
+    jumps = values[starts] - values[starts - 1]
     unexplained = jumps - np.diff(means, axis=0)
     share = np.median(np.abs(unexplained), axis=1) / np.median(np.abs(jumps), axis=1)
     return starts if np.median(share) > UNEXPLAINED else NONE
