@@ -65,6 +65,12 @@ def test_a_real_process_among_memorisable_features_is_usually_confirmed():
     assert sum(map(_is_told_from_memorised_processes, range(5))) >= 4
 
 
+def test_plentiful_data_gets_no_noise_that_would_blur_a_nonlinear_process():
+    case = kt.generate("shells in 20 noise features with memory", 0)  # here heavy noise suits a linear model by luck
+    model = vp.VAMPNet(3, 1, seed=0).fit_fetch(case.trajectories)
+    np.testing.assert_allclose(model.timescales(), case.timescales, rtol=0.1)
+
+
 def test_measuring_leaves_its_input_as_it_is():
     (frames,) = kt.generate("parity", 0).trajectories[:1]  # only a product of features shows its process
     n, pairs = frames.shape[1], Pairs([len(frames)], 1)

@@ -55,6 +55,7 @@ GAIN_EXPONENT = 0.25  # an input's gain is this power of its relative memory, wh
 # The noise on the inputs, and whether data is undersampled: `unseen`, `little_data`, `binding` and `memory`.
 WINDOW_LAGS = 20  # memory beyond so many lags hardly changes what a network can memorise
 FEWEST_WINDOWS = 200  # give a correlation time to about a tenth
+HEAVY_MULTIPLE = 30  # of the sampling error; weak traces in 200 features want about that much noise
 MAX_NOISE = 1e4  # drowns an input, yet leaves float32 its digits
 ROUNDING_RIDGE = 1e-4  # covers the rounding of covariances in float32
 EXTRA_TRIALS, POWER_ITERATIONS = 10, 6  # of a randomised SVD; slow processes have close singular values

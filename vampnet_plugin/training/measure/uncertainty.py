@@ -33,17 +33,20 @@ def noise_shapes(pool: PairSet, times: Tensor, is_active: Tensor) -> list[Tensor
     memory says how much a function of them all can fit by chance. It is the noise on an input of average relevance.
 
     In the first candidate, an input's relevance is its correlation time. In the second, it is that times the feature's
-    variance before it was standardised. The third is the first, but at least as large as an input itself, which pays
-    when many inputs share one weak signal.
+    variance before it was standardised. The third is a multiple of the first, up to the size of an input itself, which
+    pays when many inputs share one weak signal. It too must fade as the data grows: the linear model that chooses among
+    the candidates cannot tell how much noise would blur a nonlinear process.
     """
     light = float(times[is_active].sum()) * (pool.weights @ pool.weights) / pool.weights.sum() ** 2
     scale = pool.inputs.scale[pool.inputs.kept]
     variances = torch.from_numpy((scale > 0) * (scale[scale > 0].min() / np.where(scale > 0, scale, 1)) ** 2)
     variances = torch.cat([variances, variances.mean().expand(len(times) - len(variances))])  # for the products
-    return [
-        (level * relevance[is_active].mean() / relevance.clamp(min=1e-300)).clamp(max=settings.MAX_NOISE).float()
-        for level, relevance in ((light, times.double()), (light, times * variances), (max(light, 1), times.double()))
-    ]
+    heavy = max(light, min(settings.HEAVY_MULTIPLE * light, 1))
+    shapes = []
+    for level, relevance in ((light, times.double()), (light, times * variances), (heavy, times.double())):
+        shape = level * relevance[is_active].mean() / relevance.clamp(min=1e-300)
+        shapes.append(shape.clamp(max=settings.MAX_NOISE).float())
+    return shapes
 
 
 def optimism(correlations: Array, sampled_share: float, capacity: float) -> float:
