@@ -79,6 +79,14 @@ def test_only_a_rare_process_without_a_state_counts_as_left_out(slowest, is_left
     assert rule.left_out(processes, 5, rule.hidden_slowest(processes, 5)) is (slowest if is_left_out else None)
 
 
+def test_the_second_search_does_not_excuse_a_process_for_its_few_events():
+    unconfirmed = _process(130, 5, share=0.0, correlation=0.7)
+    confirmed = unconfirmed._replace(is_confirmed=True)
+    assert rule.hidden_slowest([unconfirmed], 5) is unconfirmed
+    assert rule.hidden_slowest([unconfirmed], 5, is_second_search=True) is None
+    assert rule.hidden_slowest([confirmed], 5, is_second_search=True) is confirmed
+
+
 def test_a_process_that_was_left_out_is_warned_of(chain, monkeypatch, tmp_path):
     monkeypatch.setattr(rule, "left_out", lambda *_: _process(130, 5, share=0.3, correlation=0.2))
     with pytest.warns(vp.VAMPNetWarning, match="may lack the slowest process.* about 130 frames"):

@@ -105,20 +105,25 @@ def _hidden(processes: Sequence[Process], shortest: float) -> list[Process]:
     return list(takewhile(lambda process: process.timescale > shortest and process.share < HIDDEN, processes))
 
 
-def hidden_slowest(processes: Sequence[Process], shortest: float, memorises: bool = False) -> Process | None:
+def hidden_slowest(processes: Sequence[Process], shortest: float, is_second_search: bool = False) -> Process | None:
     """Return the slowest process that is not memorised, if it lasts and the agreed level hides it.
 
     A process with few events need not be confirmed, because most subsets of the runs can hardly time it. It must be
-    recognised more clearly if the data is known to invite memorising: because the caller says so, because processes
-    fail although they are often seen, or because a slower one was passed over.
+    recognised more clearly if the data is known to invite memorising: because processes fail although they are often
+    seen, or because a slower one was passed over.
+
+    The second search asks for both. It runs only where all that seemed slow was memorised, and a memorised state has
+    few events too, once its flicker is erased.
     """
+    memorises = is_second_search
     for process in processes:
         if process.timescale > shortest and process.n_events >= RARE_EVENTS and not process.is_confirmed:
             memorises = True
     for rank, process in enumerate(_hidden(processes, shortest)):
         is_suspect = memorises or (rank > 0 and not process.is_confirmed)
         required = SEEN_BEYOND_MEMORY if is_suspect else SEEN_ELSEWHERE
-        may_be_real = process.is_confirmed or process.n_events < RARE_EVENTS
+        is_excused = process.n_events < RARE_EVENTS and not is_second_search
+        may_be_real = process.is_confirmed or is_excused
         if may_be_real and process.correlation >= required:
             return process
     return None

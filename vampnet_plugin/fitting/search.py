@@ -160,7 +160,7 @@ def choose(plans: Plans, problem: Problem, n_states: int | None, lagtime: int | 
     outcome = _choose_states(fit, one_state, why_lag)
     seemed_slow = scan[lag][0] > shortest
     if outcome.single_state is not None and seemed_slow:
-        return _choose_states(_trained(plans, problem, 2, lag), one_state, why_lag, memorises=True)
+        return _choose_states(_trained(plans, problem, 2, lag), one_state, why_lag, is_second_search=True)
     return outcome
 
 
@@ -190,7 +190,7 @@ class _Levels(NamedTuple):
         return self.groupings[self.place]
 
 
-def _choose_states(fit: Fit, choice: Choice, why_lag: str, memorises: bool = False) -> Outcome:
+def _choose_states(fit: Fit, choice: Choice, why_lag: str, is_second_search: bool = False) -> Outcome:
     """Complete ``choice``, which is so far that of a single state, with the level of ``fit`` that the runs agree on."""
     sampled = fit.kinetics.observations.sampled
     shortest = choice.shortest or 0.0
@@ -199,7 +199,7 @@ def _choose_states(fit: Fit, choice: Choice, why_lag: str, memorises: bool = Fal
 
     taken = _Levels.of(guesses, sampled, shortest)
     processes = _processes(fit, folds, guesses, taken.groups)
-    added = rule.hidden_slowest(processes, shortest, memorises)
+    added = rule.hidden_slowest(processes, shortest, is_second_search)
     if added:
         taken = _Levels.of(guesses, sampled, shortest, added)
     left_out = rule.left_out(processes, shortest, added)
