@@ -112,8 +112,8 @@ def hidden_slowest(processes: Sequence[Process], shortest: float, is_second_sear
     recognised more clearly if the data is known to invite memorising: because processes fail although they are often
     seen, or because a slower one was passed over.
 
-    The second search asks for both. It runs only where all that seemed slow was memorised, and a memorised state has
-    few events too, once its flicker is erased.
+    In the second search, a process must be both confirmed and clearly recognised. That search runs only where all that
+    seemed slow was memorised. Few events are no excuse there, since a memorised state has few once flicker is erased.
     """
     memorises = is_second_search
     for process in processes:
