@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from vampnet_plugin.kinetics.analysis import Kinetics
-from vampnet_plugin.kinetics.analysis.rates import Rates
+from vampnet_plugin.kinetics.analysis.rates import PASSAGE_TIME, Rates
 from vampnet_plugin.kinetics.analysis.sets import is_mask
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.studies.conditions_table import PASSAGE, ConditionsTable
+from vampnet_plugin.studies.conditions_table import ConditionsTable
 from vampnet_plugin.studies.differences import Condition, Difference
 from vampnet_plugin.support.display import Record, ShownAsTable, TextTable, record, time_record
 from vampnet_plugin.support.exceptions import listing, one_of
@@ -118,7 +118,7 @@ class Conditions(ShownAsTable):
                 rows.append(row | difference.verdict_at(state))
         for source, target in permutations(states, 2):
             numbers = times.numbers_at((source, target))
-            row = time_record(PASSAGE, *numbers, self.model.timestep_ps, source=source, target=target)
+            row = time_record(PASSAGE_TIME, *numbers, self.model.timestep_ps, source=source, target=target)
             rows.append(row | times.verdict_at((source, target)))
         return rows
 

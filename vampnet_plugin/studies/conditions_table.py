@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from vampnet_plugin.kinetics.analysis.passage_times import counted_cell, disagreement_notes
+from vampnet_plugin.kinetics.analysis.rates import PASSAGE_TIME
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.support.display import Record, TextTable, joined_cell, step_of, time_cell
 from vampnet_plugin.support.exceptions import listing
 from vampnet_plugin.support.units import display_unit, format_number, format_time
 
-PASSAGE = "mean first-passage time"
 MAX_PASSAGE_STATES = 6  # with more, the passages would flood the table
 
 
@@ -25,8 +25,10 @@ class ConditionsTable:
 
     @cached_property
     def _differences(self) -> list[Record]:
-        shows_passages = self.model.n_states <= MAX_PASSAGE_STATES
-        return [row for row in self.records if "less" in row and (shows_passages or row["quantity"] != PASSAGE)]
+        differences = [row for row in self.records if "less" in row]
+        if self.model.n_states <= MAX_PASSAGE_STATES:
+            return differences
+        return [row for row in differences if row["quantity"] != PASSAGE_TIME]
 
     @cached_property
     def _values(self) -> dict[tuple[object, ...], Record]:
@@ -38,12 +40,12 @@ class ConditionsTable:
 
     def _label(self, row: Record) -> str:
         names = self.model.state_names
-        if row["quantity"] == PASSAGE:
+        if row["quantity"] == PASSAGE_TIME:
             return f"passage {names.route([row['source'], row['target']])}"
         return f"{row['quantity']} of {names.label(row['index'])}"
 
     def _value_cell(self, row: Record) -> str:
-        state = row["source"] if row["quantity"] == PASSAGE else row["index"]
+        state = row["source"] if row["quantity"] == PASSAGE_TIME else row["index"]
         if state in self.unvisited[row["condition"]]:
             return "never visited"
         if row["quantity"] == "free energy":
@@ -54,7 +56,7 @@ class ConditionsTable:
         name = difference["condition"]
         operands = self._operands(difference)
         rows = [[name, self._label(difference), *map(self._value_cell, operands), _difference_cell(difference)]]
-        if difference["quantity"] == PASSAGE:
+        if difference["quantity"] == PASSAGE_TIME:
             rows.append([name, "", *map(_median_and_counted, operands), ""])
         return rows
 

@@ -19,6 +19,7 @@ PATHWAY_SHARE = 0.99
 MAX_PATHWAYS = 5
 HARMLESS_RATIO = 1.1  # between two passage times, however narrow their intervals are
 QUANTITIES = ("mfpt", "rate", "free_energy")
+PASSAGE_TIME = "mean first-passage time"  # its name in records
 
 
 class Counted(Count):
@@ -258,7 +259,7 @@ class Rates(ShownAsTable, ABC):
             doubts.append(self.disagreement)
         return doubts
 
-    def passage_record(self, quantity: str = "mean first-passage time", **labels: Any) -> Record:
+    def passage_record(self, quantity: str = PASSAGE_TIME, **labels: Any) -> Record:
         """Return the passage time as a row of numbers, with its median and the counted one in the same unit."""
         step = self.timestep_ps or 1
         row = time_record(quantity, self.mfpt, *self.interval(), self.timestep_ps, **labels)
@@ -285,7 +286,7 @@ class Rates(ShownAsTable, ABC):
         passage, energy, *_ = self.records()
         counted_span = format_span(*self.counted.interval(), self.timestep_ps)
         rows = [
-            ["mean first-passage time", *time_cells(passage)],
+            [PASSAGE_TIME, *time_cells(passage)],
             ["counted in the runs", time_cell(passage, "counted"), counted_span],
             ["median first-passage time", time_cell(passage, "median"), ""],
             self._rate_row(),
