@@ -82,7 +82,7 @@ def _changes(results: Results, two: Kinetics) -> str:
 
 
 def _two_sides(results: Results) -> list[str]:
-    """Describe the two-state level, which is steady where the number of states is not."""
+    """Describe the two-state level, which changes less with the runs than the number of states does."""
     two = results.kinetics.coarse(2)
     groups = lump_states(results.model.kinetic_model, 2)
     first, second = (_side(results, np.flatnonzero(groups == side).tolist()) for side in (0, 1))
