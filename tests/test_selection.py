@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from vampnet_plugin.data.pairs import Pairs
-from vampnet_plugin.studies.comparison import make_folds
+from vampnet_plugin.studies.comparison import Comparison, make_folds
 
 
 @given(st.lists(st.integers(300, 3000), min_size=1, max_size=30), st.integers(2, 5))
@@ -46,6 +46,17 @@ def test_all_methods_reach_the_chains_score(chain):
     drawn = {bars.get_label(): bars.lines[0].get_ydata() for bars in vp.plots.comparison(result).containers}
     assert len(drawn) == 6
     np.testing.assert_allclose(drawn["msm"][-2:].astype(float), truth, atol=0.02)
+
+
+def test_table_and_figure_agree_when_one_fold_is_unlike_the_others():
+    folds = {("vampnet", 2): np.array([[0.1], [0.7], [0.8]])}
+    per_fold = {("vampnet", 2): np.array([1.0, 2.0, 9.0])}
+    result = Comparison(per_fold, folds, folds, per_fold, lagtime=1, dim=1, timestep_ps=None, predefined=[])
+    table = result.table()
+    printed = dict(zip(table.header, table.rows[0], strict=True))
+    for quantity, median in (("squared_singular_values", 0.7), ("seconds", 2.0)):
+        (line,) = vp.plots.comparison(result, quantity=quantity).lines
+        assert line.get_ydata()[0] == float(printed[quantity.replace("_", " ")]) == median
 
 
 def test_either_method_can_win(chain):

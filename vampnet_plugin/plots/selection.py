@@ -37,7 +37,8 @@ def comparison(result: Comparison, ax: Axes | None = None, *, quantity: str = "s
     ax : matplotlib Axes, optional
         Where to draw. The default is a new figure.
     quantity : str
-        One of "scores", "vampe_scores", "squared_singular_values", "timescales" and "seconds".
+        One of "scores", "vampe_scores", "squared_singular_values", "timescales" and "seconds". Scores are drawn as
+        means over the folds, and the others as medians.
 
     Returns
     -------

@@ -116,17 +116,20 @@ class Comparison(ShownAsTable):
         for key, texts in scores.items():
             method, n_states = key
             vamp2, vampe, *_ = *texts, ""  # a pickle of the first release has no VAMP-E
-            values = self.squared_singular_values[key].mean(axis=0)[: n_states - 1]
+            values = np.median(self.squared_singular_values[key], axis=0)[: n_states - 1]
             times = np.median(self.timescales[key], axis=0)[: n_states - 1]
             row = [method, str(n_states), vamp2, vampe]
             row.append(" ".join(f"{value:.3f}" for value in values))
             row.append(", ".join(format_time(time, self.timestep_ps) for time in times))
-            row.append(f"{self.seconds[key].mean():.1f}")
+            row.append(f"{np.median(self.seconds[key]):.1f}")
             row.append("" if method == "vampnet" else self.verdict(key))
             rows.append(row)
         header = ["method", "states", "held-out VAMP-2 (95 %)", "held-out VAMP-E (95 %)", "squared singular values"]
         header += ["timescales", "seconds", "in VAMP-2"]
-        notes = ["Intervals are over folds. Verdicts compare fold by fold, which cancels what the folds share."]
+        notes = [
+            "Scores are means over the folds, and the other numbers are medians.",
+            "Verdicts compare fold by fold, which cancels what the folds share.",
+        ]
         notes += [
             f"The states of {name!r} were given, so they may have seen the held-out data." for name in self.predefined
         ]
