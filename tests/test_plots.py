@@ -12,7 +12,7 @@ import vampnet_plugin as vp
 from benchmarks import known_truth as kt
 from vampnet_plugin import plots
 from vampnet_plugin.kinetics.naming import UNNAMED
-from vampnet_plugin.plots.layout import state_colours
+from vampnet_plugin.plots.layout import legend_beside, panels, state_colours
 
 
 @pytest.fixture(scope="module")
@@ -177,3 +177,14 @@ def test_axes_use_physical_units(md_model, md_folder):
     ax = plots.implied_timescales(result, timestep_ps=500)
     assert (ax.get_xlabel(), list(ax.lines[0].get_xdata())) == ("lag (ns)", [1, 5])
     assert plots.ck_test(md_model.ck_test(data))[0].get_xlabel() == "time (ps)"
+
+
+@pytest.mark.parametrize("n_panels", [2, 5, 7])
+def test_a_legend_beside_a_grid_covers_no_column(n_panels):
+    axes = panels(None, n_panels)
+    for panel in axes:
+        panel.plot([0, 1], label="state 0")
+    legend_beside(axes)
+    axes[0].figure.draw_without_rendering()
+    (legend,) = (panel.get_legend() for panel in axes if panel.get_legend())
+    assert legend.get_window_extent().x0 > max(panel.get_window_extent().x1 for panel in axes)

@@ -76,6 +76,7 @@ def conditions(result: Conditions, ax: Axes | None = None, *, quantity: str = "s
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.set(xlabel="state", ylabel="population (%)" if quantity == QUANTITIES[0] else "change in free energy (kT)")
     ax.set_xlim(-0.5, len(ticks) - 0.5)
-    ax.legend(frameon=False)
+    # Within the axes, the markers of the legend would look like data.
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
     log_ticks(ax)
     return ax

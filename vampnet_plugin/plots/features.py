@@ -7,7 +7,7 @@ import numpy as np
 from vampnet_plugin.data.physical import Quantity, quantities_of
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.analysis.interpretation import FeatureRanking
-from vampnet_plugin.plots.layout import literal, panels, state_colours
+from vampnet_plugin.plots.layout import legend_beside, literal, panels, state_colours
 
 N_BINS = 50
 MOST_PANELS = 8
@@ -51,5 +51,5 @@ def feature_distributions(kinetics: Kinetics, ax: Any = None, *, quantities: lis
         panel.set(yticks=[], ylim=(0, 1.05))
         panel.set_xlabel(literal(quantity.label), fontsize="small")
     axes[0].set_ylabel("frames, scaled to the peak")
-    axes[-1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    legend_beside(axes)
     return axes

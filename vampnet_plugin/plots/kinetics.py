@@ -13,7 +13,16 @@ from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.validation.chapman_kolmogorov import CKTest
 from vampnet_plugin.kinetics.validation.timescales import CorrectedTimescales
 from vampnet_plugin.model import VAMPNetModel
-from vampnet_plugin.plots.layout import Axes, literal, log_ticks, panels, single, state_colours, timestep_of
+from vampnet_plugin.plots.layout import (
+    Axes,
+    legend_beside,
+    literal,
+    log_ticks,
+    panels,
+    single,
+    state_colours,
+    timestep_of,
+)
 from vampnet_plugin.studies.ensemble_model import SPREAD, EnsembleModel
 from vampnet_plugin.support.units import display_unit, format_time
 
@@ -257,7 +266,7 @@ def ck_test(
         else:
             panel.locator_params(axis="x", nbins=5 if is_single else 3)
     axes[0].set_ylabel("probability to stay" if is_single else "probability")
-    axes[-1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + n // 12)
+    legend_beside(axes, n_columns=1 + n // 12)
     caption = f"{literal(label)}. " * bool(label) + "Dashed: predicted, dots: estimated"
     caption += f", 95 % {getattr(result, 'spread', 'interval')}" if bands else ""
     if isinstance(result, CKTest):

@@ -38,6 +38,12 @@ def panels(ax: Any, n_panels: int) -> Any:
     return np.ravel(ax)[:n_panels]
 
 
+def legend_beside(axes: Sequence[Axes], n_columns: int = 1) -> None:
+    """Put the legend to the right of all panels. Beside the last one, it would push the columns of a grid apart."""
+    rightmost = max(axes, key=lambda panel: panel.get_position().x1)
+    rightmost.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=n_columns)
+
+
 def state_colours(n_states: int) -> Any:
     """Return one RGBA row per state, the same in every figure."""
     from matplotlib import colormaps
