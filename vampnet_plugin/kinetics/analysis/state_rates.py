@@ -14,7 +14,7 @@ from vampnet_plugin.kinetics.model import TINY, Bound
 from vampnet_plugin.kinetics.rate_matrix import rate_matrices
 from vampnet_plugin.kinetics.uncertainty import Uncertainty
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.exceptions import listing
+from vampnet_plugin.support.exceptions import each_state
 
 
 class RateAnalysis:
@@ -38,7 +38,7 @@ class RateAnalysis:
         source = self.uncertainty.names.numbers(source, self.n_states, "source")
         target = self.uncertainty.names.numbers(target, self.n_states, "target")
         if shared := set(source) & set(target):
-            raise ValueError(f"State {listing(sorted(shared))} is in both the source and the target.")
+            raise ValueError(f"{each_state(sorted(shared))} is in both the source and the target.")
         return StateRates(source, target, self)
 
     def lifetime(self, state: int) -> "StateRates":

@@ -18,7 +18,7 @@ from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.validation.diagnostics import FEW_WEIGHTED_FRAMES, effective_frames
 from vampnet_plugin.support.arrays import Array
 from vampnet_plugin.support.display import Record, TextTable, cells, record
-from vampnet_plugin.support.exceptions import listing
+from vampnet_plugin.support.exceptions import each_state, listing
 from vampnet_plugin.support.units import Lag
 
 BLOCK_TIMESCALES = 10
@@ -109,7 +109,7 @@ class BiasedKinetics(Kinetics):
             ]
         sizes = [effective_frames(self._weights[self.estimation.states == state]) for state in range(self.n_states)]
         if few := [state for state, size in enumerate(sizes) if size < FEW_STATE_FRAMES]:
-            return [f"State {listing(few)} rests on fewer than {FEW_STATE_FRAMES} effective frames. Simulate more."]
+            return [f"{each_state(few)} rests on fewer than {FEW_STATE_FRAMES} effective frames. Simulate more."]
         return []
 
     def _visit_findings(self) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from vampnet_plugin.kinetics.model import TINY, KineticModel
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.exceptions import listing
+from vampnet_plugin.support.exceptions import each_state, listing
 
 FEW_WEIGHTED_FRAMES = 200
 BLURRED = 0.25  # on a scale from 0 (all states alike) to 1 (crisp)
@@ -22,7 +22,7 @@ def state_findings(model: KineticModel) -> list[str]:
     if len(empty) and model.n_states < MANY_STATES:
         n_left = model.n_states - len(empty)
         remedy = f"Use n_states={n_left}." if n_left > 1 else "Try other features or another lag."
-        sentences.append(f"State {listing(empty)} is empty. {remedy}")
+        sentences.append(f"{each_state(empty)} is empty. {remedy}")
     sentences += _unresolved(model)
     if model.is_resolved.any() and not len(empty):
         sentences += _blurred(model, purities) + _without_frames(model)
@@ -71,7 +71,7 @@ def _blurred(model: KineticModel, purities: Array) -> list[str]:
         return []
     shares = listing([f"{purity:.0%}" for purity in purities[merged]])
     return [
-        f"State {listing(merged)} is half merged: its frames belong to it by only {shares} on average. Its "
+        f"{each_state(merged)} is half merged: its frames belong to it by only {shares} on average. Its "
         "population and transition probabilities are not those of a distinct state, and its timescale may be too "
         f"short. Try {remedies}."
     ]
@@ -82,7 +82,7 @@ def _without_frames(model: KineticModel) -> list[str]:
     if not len(states) or model.n_states >= MANY_STATES:
         return []
     return [
-        f"State {listing(states)} has no population and no passages, because it is nowhere the most probable state "
+        f"{each_state(states)} has no population and no passages, because it is nowhere the most probable state "
         "for long. Use fewer states."
     ]
 
