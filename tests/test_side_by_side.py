@@ -156,7 +156,8 @@ def test_the_pentapeptide_agrees_with_an_msm_of_75_states(shared):
     msm = MaximumLikelihoodMSM(lagtime=5).fit_fetch(dtrajs)
 
     with_no_settings = vp.VAMPNet(seed=0).fit_fetch(data)
-    np.testing.assert_allclose(with_no_settings.timescales()[:2], msm.timescales(2), rtol=0.2)
+    levelled_off = MaximumLikelihoodMSM(lagtime=20).fit_fetch(dtrajs)  # at a lag of 5, its timescales still rise
+    np.testing.assert_allclose(with_no_settings.timescales()[:2], levelled_off.timescales(2), rtol=0.15)
 
     both = vp.side_by_side(model, data, msm, dtrajs, n_samples=20)
     assert both.jaccard.min() > 0.85

@@ -142,6 +142,7 @@ def test_of_very_many_features_those_with_memory_are_kept(chain, monkeypatch, tm
 
 
 def test_few_events_do_not_make_few_features_undersampled(shared):
-    """The third process is in no linear feature, so only exploring finds it. A grid MSM gives it 33 frames."""
+    """The third process is in no linear feature, so only exploring finds it. A grid MSM at this lag gives 33."""
     first_run = systems.ala2_paper().data[:1]
-    assert vp.VAMPNet(4, 5, seed=0).fit_fetch(first_run).timescales()[2] == pytest.approx(33, rel=0.1)
+    model = vp.VAMPNet(4, 5, seed=0).fit_fetch(first_run)
+    assert model.plain.timescales()[2] == pytest.approx(33, rel=0.1)  # as the MSM, uncorrected for memory
