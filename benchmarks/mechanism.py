@@ -127,10 +127,11 @@ def mechanism(section):
     seeds = section.seeds(6)
     rows = []
     for seed, found in zip(seeds, in_parallel(judge_three_holes, [(seed,) for seed in seeds]), strict=True):
-        shares = [f"{found[name]:.0%}" for name in ("near one half", "upper share", "upper counted", "bins held")]
+        names = ("near one half", "upper states", "upper share", "upper counted", "bins held")
+        shares = [f"{found[name]:.0%}" for name in names]
         rows.append([seed, found["paths"], "yes" if found["same paths"] else "no", *shares])
     header = ["three holes, seed", "counted paths", "the same paths", "transition states at 0.3 to 0.7"]
-    section.table([*header, "upper channel", "counted", "bins whose interval holds"], rows)
+    section.table([*header, "in the upper channel", "its share", "counted", "bins whose interval holds"], rows)
     waits = in_parallel(_waits, [(name,) for name in folding.PROTEINS])
     header = ["waiting times", "passages", "median in the data (ns)", "by the model", "within the band"]
     section.table(header, [row for rows in waits for row in rows])

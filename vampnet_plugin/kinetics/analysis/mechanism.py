@@ -16,6 +16,7 @@ from vampnet_plugin.kinetics.analysis import sets
 from vampnet_plugin.kinetics.analysis.network import Node
 from vampnet_plugin.kinetics.analysis.observables import named_values
 from vampnet_plugin.kinetics.analysis.order_of_events import OrderOfEvents
+from vampnet_plugin.kinetics.analysis.path_frames import frames_by_turns
 from vampnet_plugin.kinetics.analysis.rates import Rates
 from vampnet_plugin.kinetics.analysis.reweighting import equilibrium_weights
 from vampnet_plugin.kinetics.analysis.routes import Route, routes_of, without_loops
@@ -112,23 +113,13 @@ class Mechanism(ShownAsTable):
             raise ValueError(self.doubts[0])
         return self._spans if len(self._spans) else np.concatenate(list(self._leg_spans.values()))
 
-    def _by_turns(self, committor: float, reach: float, rng: np.random.Generator) -> Indices:
-        """Return the frames on the paths within ``reach`` of a committor: first one of each path, then a second."""
-        spans = self._real_spans
-        sizes = spans[:, 1] - spans[:, 0] + 1
-        owners = np.repeat(np.arange(len(spans)), sizes)
-        frames = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes - spans[:, 0], sizes)
-        near = rng.permutation(np.flatnonzero(np.abs(self._committor[frames] - committor) <= reach))
-        near = near[np.argsort(owners[near], kind="stable")]
-        turns = np.arange(len(near)) - np.searchsorted(owners[near], owners[near])
-        return np.asarray(frames[near][np.argsort(turns + rng.random(len(near)))])
-
     def _frames_near(self, committor: float, reach: float, n_frames: int, seed: int | None) -> Indices:
         """Draw frames near a committor from the paths. If those hold too few, frames of failed attempts follow."""
         rng = np.random.default_rng(seed)
-        frames = self._by_turns(committor, reach, rng)
+        distances = self._committor - committor
+        frames = frames_by_turns(self._real_spans, distances, reach, rng)
         if len(frames) < n_frames:
-            others = np.setdiff1d(np.flatnonzero(np.abs(self._committor - committor) <= reach), frames)
+            others = np.setdiff1d(np.flatnonzero(np.abs(distances) <= reach), frames)
             frames = np.append(frames, rng.permutation(others))
         return frames[:n_frames]
 
