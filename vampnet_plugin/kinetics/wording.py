@@ -1,6 +1,6 @@
 """How tables and warnings speak of a model's timescales and states."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -18,10 +18,16 @@ def counted(number: int, singular: str, plural: str = "") -> str:
     return f"{number:,} {plural or singular + 's'}"
 
 
-def named_states(states: Sequence[int]) -> str:
+def named_states(states: Collection[int]) -> str:
     """Name one state or several, as in "states 1, 2"."""
     noun = "state" if len(states) == 1 else "states"
     return f"{noun} {listing(states)}"
+
+
+def each_state(states: Collection[int]) -> str:
+    """Name one state or several at the start of a sentence, so that a singular verb follows either way."""
+    named = named_states(states)
+    return named.capitalize() if len(states) == 1 else f"Each of {named}"
 
 
 def timescale_text(model: KineticModel, process: int, timestep_ps: float | None) -> str:

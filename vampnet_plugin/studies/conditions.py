@@ -19,6 +19,7 @@ from vampnet_plugin.fitting.problem import checked_problem
 from vampnet_plugin.fitting.request import AUTO, Request
 from vampnet_plugin.kinetics.analysis import Kinetics
 from vampnet_plugin.kinetics.analysis.kinetics import Origin
+from vampnet_plugin.kinetics.wording import named_states
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.studies.conditions_result import Conditions
 from vampnet_plugin.studies.differences import Condition
@@ -161,7 +162,7 @@ def compare_conditions(
         analysis = kinetics.rate_analysis(n_samples, run_seed(model.settings["seed"], index))
         analysed[name] = Condition(kinetics, analysis, unvisited)
         if unvisited:
-            findings.append(f"{name!r} never visits state {listing(unvisited)}, so little is known of it there.")
+            findings.append(f"{name!r} never visits {named_states(unvisited)}, so little is known of it there.")
         findings += [f"In {name!r}: {text}" for text in kinetics.doubts(kinetics.model)]
         if (test := analysed[name].ck_test) and test.passed is False:
             findings.append(f"In {name!r}: {test.verdict}")

@@ -17,6 +17,7 @@ from vampnet_plugin.kinetics.counting import FEW_EVENTS
 from vampnet_plugin.kinetics.estimators.biased import biased_model
 from vampnet_plugin.kinetics.estimators.tram import Runs, connected_windows, log_weights
 from vampnet_plugin.kinetics.uncertainty import log_normal_interval
+from vampnet_plugin.kinetics.wording import named_states
 from vampnet_plugin.model import VAMPNetModel
 from vampnet_plugin.support.arrays import Array
 from vampnet_plugin.support.display import (
@@ -249,7 +250,7 @@ def tram(
     if empty := np.setdiff1d(
         np.arange(n_states), np.concatenate(dtrajs)[np.repeat(ensembles > 0, data.lengths)]
     ).tolist():
-        raise ValueError(f"No window reaches state {listing(empty)}. Use fewer states or more windows.")
+        raise ValueError(f"No window reaches {named_states(empty)}. Use fewer states or more windows.")
     runs = Runs(dtrajs, energies, logs, ensembles, lag, n_states).between_cores()
     expected = runs.window_energies()
     order = np.argsort(expected, kind="stable")

@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
@@ -44,11 +44,6 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
-
-
-def each_state(states: Collection[object]) -> str:
-    """Name one state or several as the subject of a sentence, which takes a singular verb either way."""
-    return f"State {listing(states)}" if len(states) == 1 else f"Each of states {listing(states)}"
 
 
 def one_of(name: str, value: str, choices: Iterable[str]) -> str:

@@ -9,6 +9,7 @@ from deeptime.markov.tools.estimation import connected_sets
 from vampnet_plugin.kinetics.model import SMALLEST_POPULATION, TINY, KineticModel, implied_timescales
 from vampnet_plugin.kinetics.naming import UNNAMED
 from vampnet_plugin.kinetics.rate_matrix import Passages
+from vampnet_plugin.kinetics.wording import named_states
 from vampnet_plugin.support.arrays import Array
 from vampnet_plugin.support.exceptions import listing, warn
 
@@ -73,7 +74,7 @@ def _connected_states(passages: Passages) -> Array:
     if len(left_out := np.setdiff1d(np.arange(n), states)):
         share = frames[left_out].sum() / frames.sum()
         warn(
-            f"The MSM leaves out state {listing(left_out)} ({share:.1%} of the frames), which the data does not "
+            f"The MSM leaves out {named_states(left_out)} ({share:.1%} of the frames), which the data does not "
             f"connect both ways with the rest. Its states are the model's {listing(states, n)}, renumbered from 0; "
             "msm.states lists them."
         )

@@ -13,8 +13,8 @@ from vampnet_plugin.kinetics.estimators.estimation import Estimation
 from vampnet_plugin.kinetics.model import TINY, Bound
 from vampnet_plugin.kinetics.rate_matrix import rate_matrices
 from vampnet_plugin.kinetics.uncertainty import Uncertainty
+from vampnet_plugin.kinetics.wording import each_state
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.exceptions import each_state
 
 
 class RateAnalysis:

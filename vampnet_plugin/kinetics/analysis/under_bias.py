@@ -16,9 +16,10 @@ from vampnet_plugin.kinetics.model import NO_KINETICS, KineticModel
 from vampnet_plugin.kinetics.uncertainty import Bounds, Uncertainty
 from vampnet_plugin.kinetics.validation.bootstrap import Bootstrap
 from vampnet_plugin.kinetics.validation.diagnostics import FEW_WEIGHTED_FRAMES, effective_frames
+from vampnet_plugin.kinetics.wording import each_state
 from vampnet_plugin.support.arrays import Array
 from vampnet_plugin.support.display import Record, TextTable, cells, record
-from vampnet_plugin.support.exceptions import each_state, listing
+from vampnet_plugin.support.exceptions import listing
 from vampnet_plugin.support.units import Lag
 
 BLOCK_TIMESCALES = 10

@@ -3,8 +3,9 @@
 import numpy as np
 
 from vampnet_plugin.kinetics.model import TINY, KineticModel
+from vampnet_plugin.kinetics.wording import each_state
 from vampnet_plugin.support.arrays import Array
-from vampnet_plugin.support.exceptions import each_state, listing
+from vampnet_plugin.support.exceptions import listing
 
 FEW_WEIGHTED_FRAMES = 200
 BLURRED = 0.25  # on a scale from 0 (all states alike) to 1 (crisp)
