@@ -131,7 +131,8 @@ def mechanism(section):
         shares = [f"{found[name]:.0%}" for name in names]
         rows.append([seed, found["paths"], "yes" if found["same paths"] else "no", *shares])
     header = ["three holes, seed", "counted paths", "the same paths", "transition states at 0.3 to 0.7"]
-    section.table([*header, "in the upper channel", "its share", "counted", "bins whose interval holds"], rows)
+    header += ["upper channel: transition states", "routes", "real paths", "bins whose interval holds"]
+    section.table(header, rows)
     waits = in_parallel(_waits, [(name,) for name in folding.PROTEINS])
     header = ["waiting times", "passages", "median in the data (ns)", "by the model", "within the band"]
     section.table(header, [row for rows in waits for row in rows])

@@ -8,8 +8,8 @@ from vampnet_plugin.support.arrays import Array, Indices
 def frames_by_turns(spans: Indices, distances: Array, reach: float, rng: np.random.Generator) -> Indices:
     """Return the frames on the paths that are near a value of the committor: first one of each path, then a second.
 
-    A quick path can jump over that value between two saved frames. Paths of like duration then take its turns, or the
-    slow routes would have more than their share.
+    A quick path can jump over that value between two saved frames. Paths of similar duration are then drawn more often
+    in its place. Otherwise the slow routes would have more than their share.
 
     Parameters
     ----------
